@@ -1,0 +1,42 @@
+# make          the images and the host command, in build/
+# make deps     install what is missing
+# make run      boot, and print the verdict (ARGS= is passed to `assay run`)
+# make test     lint, then run the project's own tests (ARGS= is passed to pytest)
+
+BUILD := build
+VERSION := $(file < VERSION)
+
+# Debian's interpreter is the one that sees Debian's Python packages.
+PYTHON ?= $(firstword $(wildcard /usr/bin/python3) python3)
+
+MAKEFLAGS += --no-builtin-rules --no-print-directory
+.DELETE_ON_ERROR:
+.DEFAULT_GOAL := all
+.PHONY: all deps run test lint format clean
+
+# V=1 shows whole commands.
+Q := $(if $(V),,@)
+
+include mk/kernel.mk mk/images.mk mk/host.mk mk/checks.mk
+
+all: $(BUILD)/assay.iso $(BUILD)/assay.elf $(BUILD)/assay.efi $(BUILD)/assay
+
+deps:
+	@mk/deps.sh $(if $(filter-out deps run all,$(MAKECMDGOALS))$(filter deps,$(lastword \
+		$(MAKECMDGOALS))),all,run)
+
+# These build through a second make, which starts after `deps` is done, also under -j.
+AFTER_DEPS := $(filter deps,$(MAKECMDGOALS))
+JOBS = $(if $(findstring -j,$(MAKEFLAGS)),,-j$(shell nproc))
+
+run: $(AFTER_DEPS)
+	@$(MAKE) -s $(JOBS) all
+	@$(BUILD)/assay run --expect shipped $(ARGS)
+
+test: $(AFTER_DEPS)
+	@$(MAKE) -s $(JOBS) all selftest-programs
+	@$(MAKE) -s $(JOBS) lint
+	@$(PYTHON) -B -m pytest $(ARGS)
+
+clean:
+	rm -rf $(BUILD)

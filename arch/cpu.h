@@ -1,0 +1,15 @@
+/* The processor that the kernel runs on. */
+#pragma once
+
+#include "arch/cpuid.h"
+
+extern const struct cpu_source this_cpu_source;
+extern struct cpu_info this_cpu;
+
+/* Identifies the processor, and sets CR0, CR4 and IA32_EFER as every test finds them. */
+void cpu_init(void);
+
+static inline bool cpu_has(enum cpu_feature feature)
+{
+    return cpu_info_has(&this_cpu, feature);
+}

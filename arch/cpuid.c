@@ -1,0 +1,88 @@
+#include "arch/cpuid.h"
+
+#include "arch/string.h"
+
+#define SIGNATURE_STEPPING BITS(3, 0)
+#define SIGNATURE_MODEL BITS(7, 4)
+#define SIGNATURE_FAMILY BITS(11, 8)
+#define SIGNATURE_EXTENDED_MODEL BITS(19, 16)
+#define SIGNATURE_EXTENDED_FAMILY BITS(27, 20)
+
+#define LEAF_BRAND (CPUID_EXTENDED + 2)
+#define LEAF_ADDRESS_SIZES (CPUID_EXTENDED + 8)
+
+static const struct {
+    const char *name;
+    u32 leaf;
+    u32 subleaf;
+    enum cpuid_register reg;
+    unsigned bit;
+} features[] = {
+#define X(name, text, leaf, subleaf, reg, bit) {text, leaf, subleaf, CPUID_##reg, bit},
+    CPU_FEATURES(X)
+#undef X
+};
+
+_Static_assert(CPU_FEATURE_COUNT <= 64, "cpu_info.features is one word");
+
+const char *cpu_feature_name(enum cpu_feature feature)
+{
+    return features[feature].name;
+}
+
+u32 cpuid_read(const struct cpu_source *source, u32 leaf, u32 subleaf, enum cpuid_register reg)
+{
+    u32 out[4];
+
+    source->cpuid(leaf & CPUID_EXTENDED, 0, out);
+    if (leaf > out[CPUID_EAX])
+        return 0;
+    source->cpuid(leaf, subleaf, out);
+    return out[reg];
+}
+
+static void decode_signature(struct cpu_info *info, u32 signature)
+{
+    info->stepping = field_of(signature, SIGNATURE_STEPPING);
+    info->model = field_of(signature, SIGNATURE_MODEL);
+    info->family = field_of(signature, SIGNATURE_FAMILY);
+    if (info->family >= 6)
+        info->model += field_of(signature, SIGNATURE_EXTENDED_MODEL) << 4;
+    if (info->family == 15)
+        info->family += field_of(signature, SIGNATURE_EXTENDED_FAMILY);
+}
+
+static void decode_names(struct cpu_info *info, const struct cpu_source *source)
+{
+    u32 out[4];
+
+    source->cpuid(0, 0, out);
+    memcpy(info->vendor, (u32[]){out[CPUID_EBX], out[CPUID_EDX], out[CPUID_ECX]}, 12);
+    info->intel = strcmp(info->vendor, "GenuineIntel") == 0;
+
+    for (size_t i = 0; i < 12; i++) {
+        u32 word = cpuid_read(source, LEAF_BRAND + i / 4, 0, i % 4);
+
+        memcpy(&info->brand[4 * i], &word, 4);
+    }
+    if (cpu_info_has(info, CPU_HYPERVISOR)) {
+        source->cpuid(CPUID_HYPERVISOR, 0, out);
+        memcpy(info->hypervisor, &out[CPUID_EBX], 12);
+    }
+}
+
+void cpu_decode(struct cpu_info *info, const struct cpu_source *source)
+{
+    u32 sizes = cpuid_read(source, LEAF_ADDRESS_SIZES, 0, CPUID_EAX);
+
+    *info = (struct cpu_info){
+        .physical_bits = sizes ? field_of(sizes, BITS(7, 0)) : 36,
+        .linear_bits = sizes ? field_of(sizes, BITS(15, 8)) : 32,
+    };
+    for (size_t i = 0; i < COUNT_OF(features); i++)
+        if (cpuid_read(source, features[i].leaf, features[i].subleaf, features[i].reg) &
+            BIT(features[i].bit))
+            info->features |= BIT(i);
+    decode_signature(info, cpuid_read(source, 1, 0, CPUID_EAX));
+    decode_names(info, source);
+}

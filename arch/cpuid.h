@@ -1,0 +1,76 @@
+/* CPU identification. Pure: it reads through a cpu_source, so it also decodes dumps on the host. */
+#pragma once
+
+#include "arch/types.h"
+
+enum cpuid_register {
+    CPUID_EAX,
+    CPUID_EBX,
+    CPUID_ECX,
+    CPUID_EDX
+};
+
+#define CPUID_HYPERVISOR 0x40000000U
+#define CPUID_EXTENDED 0x80000000U
+
+/* Where a decoder gets its readings. read_msr returns false if there is no value to be had. */
+struct cpu_source {
+    void (*cpuid)(u32 leaf, u32 subleaf, u32 out[4]);
+    bool (*read_msr)(u32 index, u64 *value);
+};
+
+/* Name, name in the log, leaf, subleaf, register, bit. */
+#define CPU_FEATURES(X) \
+    X(APIC, "apic", 1, 0, EDX, 9) \
+    X(X2APIC, "x2apic", 1, 0, ECX, 21) \
+    X(DE, "de", 1, 0, EDX, 2) \
+    X(SEP, "sep", 1, 0, EDX, 11) \
+    X(DS, "ds", 1, 0, EDX, 21) \
+    X(VMX, "vmx", 1, 0, ECX, 5) \
+    X(SMX, "smx", 1, 0, ECX, 6) \
+    X(PDCM, "pdcm", 1, 0, ECX, 15) \
+    X(HYPERVISOR, "hypervisor", 1, 0, ECX, 31) \
+    X(SGX, "sgx", 7, 0, EBX, 2) \
+    X(RTM, "rtm", 7, 0, EBX, 11) \
+    X(CET_SS, "cet-ss", 7, 0, ECX, 7) \
+    X(LA57, "la57", 7, 0, ECX, 16) \
+    X(BUS_LOCK_DETECT, "bus-lock-detect", 7, 0, ECX, 24) \
+    X(HYBRID, "hybrid", 7, 0, EDX, 15) \
+    X(ARCH_LBR, "arch-lbr", 7, 0, EDX, 19) \
+    X(CET_IBT, "cet-ibt", 7, 0, EDX, 20) \
+    X(FRED, "fred", 7, 1, EAX, 17) \
+    X(LAM, "lam", 7, 1, EAX, 26) \
+    X(NX, "nx", CPUID_EXTENDED + 1, 0, EDX, 20) \
+    X(LONG_MODE, "long-mode", CPUID_EXTENDED + 1, 0, EDX, 29)
+
+enum cpu_feature {
+#define X(name, text, leaf, subleaf, reg, bit) CPU_##name,
+    CPU_FEATURES(X)
+#undef X
+    CPU_FEATURE_COUNT
+};
+
+struct cpu_info {
+    char vendor[13];
+    char hypervisor[13]; /* empty if it gives no name */
+    char brand[49];
+    bool intel;
+    unsigned family; /* the display values */
+    unsigned model;
+    unsigned stepping;
+    unsigned physical_bits;
+    unsigned linear_bits;
+    u64 features; /* a bit for each cpu_feature */
+};
+
+void cpu_decode(struct cpu_info *info, const struct cpu_source *source);
+
+/* One register of a basic or extended leaf; 0 if the leaf is beyond the highest one. */
+u32 cpuid_read(const struct cpu_source *source, u32 leaf, u32 subleaf, enum cpuid_register reg);
+
+const char *cpu_feature_name(enum cpu_feature feature);
+
+static inline bool cpu_info_has(const struct cpu_info *info, enum cpu_feature feature)
+{
+    return info->features & BIT(feature);
+}

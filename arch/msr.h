@@ -1,0 +1,31 @@
+/* Model-specific registers: access, and the ones that belong to no driver. */
+#pragma once
+
+#include "arch/fault.h"
+
+#define IA32_APIC_BASE 0x1b
+#define IA32_SYSENTER_CS 0x174
+#define IA32_SYSENTER_ESP 0x175
+#define IA32_SYSENTER_EIP 0x176
+#define IA32_DEBUGCTL 0x1d9
+#define IA32_PAT 0x277
+#define IA32_X2APIC_FIRST 0x800
+#define IA32_X2APIC_LAST 0x8ff
+#define IA32_EFER 0xc0000080
+#define IA32_STAR 0xc0000081
+#define IA32_LSTAR 0xc0000082
+#define IA32_CSTAR 0xc0000083
+#define IA32_FMASK 0xc0000084
+#define IA32_FS_BASE 0xc0000100
+#define IA32_GS_BASE 0xc0000101
+#define IA32_KERNEL_GS_BASE 0xc0000102
+
+#define STAR_SYSCALL_CS BITS(47, 32)
+#define STAR_SYSRET_CS BITS(63, 48)
+
+u64 rdmsr(u32 index);
+void wrmsr(u32 index, u64 value);
+
+/* These return the fault instead of raising it. A read that faults gives 0. */
+fault_t try_rdmsr(u32 index, u64 *value);
+fault_t try_wrmsr(u32 index, u64 value);

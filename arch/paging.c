@@ -1,0 +1,122 @@
+#include "arch/paging.h"
+
+#include "arch/regs.h"
+#include "arch/stacks.h"
+#include "arch/string.h"
+
+enum level {
+    LEVEL_TABLE,
+    LEVEL_DIRECTORY,
+    LEVEL_POINTERS,
+    LEVEL_ROOT
+};
+
+extern const u8 image_start[], data_start[], image_end[];
+
+static u64 root;
+static u64 image_offset;
+static u64 (*allocate_frame)(void);
+
+static u64 *table_at(u64 entry)
+{
+    return (u64 *)(DIRECT_MAP + (entry & PTE_ADDRESS));
+}
+
+static u64 new_table(void)
+{
+    u64 frame = allocate_frame();
+
+    memset(table_at(frame), 0, PAGE_SIZE);
+    return frame;
+}
+
+/* The entry for `linear` at a level, or the large page above it. Missing tables are made. */
+static u64 *entry_for(u64 linear, enum level wanted)
+{
+    u64 *table = table_at(root);
+
+    for (enum level level = LEVEL_ROOT;; level--) {
+        u64 *entry = &table[linear >> (12 + 9 * level) & 511];
+
+        if (level == wanted || *entry & PTE_LARGE)
+            return entry;
+        if (!*entry)
+            *entry = new_table() | PTE_OPEN;
+        table = table_at(*entry);
+    }
+}
+
+u64 paging_set(u64 linear, u64 entry)
+{
+    u64 *slot = entry_for(linear, LEVEL_TABLE);
+    u64 old = *slot;
+
+    *slot = entry;
+    __asm__ volatile("invlpg (%0)" : : "r"(linear) : "memory");
+    return old;
+}
+
+static u64 map_direct(u64 physical, u64 size, u64 caching)
+{
+    u64 flags = PTE_PRESENT | PTE_WRITABLE | caching;
+    u64 end = physical + size;
+
+    for (u64 at = align_down(physical, PAGE_SIZE); at < end;) {
+        u64 *entry = entry_for(DIRECT_MAP + at, LEVEL_DIRECTORY);
+
+        if (!*entry && at % LARGE_PAGE_SIZE == 0 && end - at >= LARGE_PAGE_SIZE)
+            *entry = at | flags | PTE_LARGE;
+        if (*entry & PTE_LARGE) {
+            at = align_down(at, LARGE_PAGE_SIZE) + LARGE_PAGE_SIZE;
+            continue;
+        }
+        entry = entry_for(DIRECT_MAP + at, LEVEL_TABLE);
+        if (!*entry)
+            *entry = at | flags;
+        at += PAGE_SIZE;
+    }
+    return DIRECT_MAP + physical;
+}
+
+void *paging_map_physical(u64 physical, u64 size)
+{
+    return (void *)map_direct(physical, size, 0);
+}
+
+volatile void *paging_map_device(u64 physical, u64 size)
+{
+    return (volatile void *)map_direct(physical, size, PTE_WRITE_THROUGH | PTE_CACHE_DISABLE);
+}
+
+void paging_init(u64 image_physical, u64 (*new_frame)(void))
+{
+    allocate_frame = new_frame;
+    image_offset = image_physical - (u64)image_start;
+    root = new_table();
+
+    for (u64 page = (u64)image_start; page < (u64)image_end; page += PAGE_SIZE) {
+        u64 flags = page < (u64)data_start ? PTE_PRESENT | PTE_USER : PTE_OPEN;
+
+        if (!stack_guard_contains(page))
+            *entry_for(page, LEVEL_TABLE) = (page + image_offset) | flags;
+    }
+}
+
+void paging_activate(void)
+{
+    write_cr3(root);
+}
+
+u64 paging_first_directory(void)
+{
+    return *entry_for(0, LEVEL_POINTERS) & PTE_ADDRESS;
+}
+
+u64 physical_of(const volatile void *pointer)
+{
+    u64 linear = (u64)pointer;
+
+    if (linear >= DIRECT_MAP)
+        return linear - DIRECT_MAP;
+    return linear < (u64)image_start ? linear : linear + image_offset;
+}

@@ -1,0 +1,46 @@
+/*
+ * The linear address space:
+ *
+ *   below 1 MiB   low memory, one to one (lowmem.h)
+ *   4 MiB         the image, open to ring 3
+ *   SPARE_LINEAR  unmapped, for tests to map
+ *   DIRECT_MAP    RAM from the loader's map, and what paging_map_physical() adds
+ *
+ * 32-bit protected mode shares the tables of the first GiB.
+ */
+#pragma once
+
+#include "arch/types.h"
+
+#define PTE_PRESENT BIT(0)
+#define PTE_WRITABLE BIT(1)
+#define PTE_USER BIT(2)
+#define PTE_WRITE_THROUGH BIT(3)
+#define PTE_CACHE_DISABLE BIT(4)
+#define PTE_LARGE BIT(7)
+#define PTE_ADDRESS BITS(51, 12)
+#define PTE_OPEN (PTE_PRESENT | PTE_WRITABLE | PTE_USER)
+
+#define LARGE_PAGE_SIZE (2 * MIB)
+#define SPARE_LINEAR (256 * MIB)
+#define DIRECT_MAP 0xffff800000000000UL
+#define DIRECT_MAP_SIZE BIT(46)
+
+/* Starts new tables that map the image. `new_frame` gives unused pages below 4 GiB. */
+void paging_init(u64 image_physical, u64 (*new_frame)(void));
+
+/* Switches to them. The direct map must hold the frames of the tables by then. */
+void paging_activate(void);
+
+/* Adds a physical range to the direct map, unless it is there, and returns its address. */
+void *paging_map_physical(u64 physical, u64 size);
+volatile void *paging_map_device(u64 physical, u64 size);
+
+/* Replaces the entry of a 4 KiB page, and returns the old one. */
+u64 paging_set(u64 linear, u64 entry);
+
+/* The physical address of the page directory of the first GiB. */
+u64 paging_first_directory(void);
+
+/* The physical address of something in the image, in low memory or in the direct map. */
+u64 physical_of(const volatile void *pointer);

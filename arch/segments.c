@@ -1,0 +1,110 @@
+#include "arch/segments.h"
+
+#include "arch/lowmem.h"
+#include "arch/stacks.h"
+#include "arch/string.h"
+
+#define DESCRIPTOR_BUSY BIT(41)
+
+static struct {
+    u32 reserved0;
+    u64 rsp[3];
+    u64 ist[8]; /* entry 0 is reserved */
+    u64 reserved1;
+    u16 reserved2;
+    u16 io_map_offset;
+    u8 io_map[OPEN_PORTS / 8 + 1];
+} PACKED ALIGNED(256) tss64;
+
+static u16 next_free;
+
+/* In trap_entry.asm. */
+void reload_code_and_stack(void);
+
+static void set_descriptor(u16 selector, u32 base, u32 limit, u64 rights)
+{
+    u64 units = rights & SEG_GRANULAR ? limit >> 12 : limit;
+
+    low->gdt[selector / 8] = (units & BITS(15, 0)) | (base & BITS(23, 0)) << 16 | rights << 40 |
+                             (units & BITS(19, 16)) << 32 | (base & BITS(31, 24)) << 32;
+}
+
+u16 segment_add(u32 base, u32 limit, unsigned rights)
+{
+    u16 selector = next_free;
+
+    if (selector / 8 == GDT_ENTRIES)
+        __builtin_trap();
+    next_free += 8;
+    set_descriptor(selector, base, limit, rights);
+    return selector | field_of(rights, SEG_DPL);
+}
+
+void segment_mark_idle(u16 selector)
+{
+    low->gdt[selector / 8] &= ~DESCRIPTOR_BUSY;
+}
+
+void segments_load_tss64(void)
+{
+    segment_mark_idle(SEL_TSS64);
+    __asm__ volatile("ltr %w0" : : "r"(SEL_TSS64) : "memory");
+}
+
+u64 segments_tss64_base(void)
+{
+    return (u64)&tss64;
+}
+
+void tss32_init(struct tss32 *tss)
+{
+    *tss = (struct tss32){
+        .esp0 = (u64)(low->ring0_stack + sizeof(low->ring0_stack)),
+        .ss0 = SEL_DATA,
+        .cr3 = (u64)low->pdpt,
+        .io_map_offset = offsetof(struct tss32, io_map),
+        .io_map[OPEN_PORTS / 8] = 0xff,
+    };
+}
+
+static void tss64_init(void)
+{
+    memset(&tss64, 0, sizeof(tss64));
+    tss64.rsp[0] = stack_top(STACK_RING0);
+    tss64.ist[IST_DOUBLE_FAULT] = stack_top(STACK_DOUBLE_FAULT);
+    tss64.ist[IST_DEBUG] = stack_top(STACK_DEBUG);
+    tss64.ist[IST_NMI] = stack_top(STACK_NMI);
+    tss64.ist[IST_MACHINE_CHECK] = stack_top(STACK_MACHINE_CHECK);
+    tss64.io_map_offset = offsetof(__typeof__(tss64), io_map);
+    tss64.io_map[OPEN_PORTS / 8] = 0xff;
+}
+
+static void gdt_init(void)
+{
+    memset(low->gdt, 0, sizeof(low->gdt));
+    set_descriptor(SEL_CODE64, 0, FLAT_LIMIT, SEG_CODE64);
+    set_descriptor(SEL_DATA, 0, FLAT_LIMIT, SEG_DATA32);
+    set_descriptor(SEL_USER_CODE32, 0, FLAT_LIMIT, SEG_CODE32 | SEG_DPL);
+    set_descriptor(SEL_USER_DATA, 0, FLAT_LIMIT, SEG_DATA32 | SEG_DPL);
+    set_descriptor(SEL_USER_CODE64, 0, FLAT_LIMIT, SEG_CODE64 | SEG_DPL);
+    set_descriptor(SEL_CODE32, 0, FLAT_LIMIT, SEG_CODE32);
+    set_descriptor(SEL_CODE16, (u64)low, LOW_SIZE - 1, SEG_CODE16);
+    set_descriptor(SEL_DATA16, (u64)low, LOW_SIZE - 1, SEG_DATA16);
+    set_descriptor(SEL_TSS32, (u64)&low->tss, sizeof(low->tss) - 1, SEG_PRESENT | SEG_TYPE_TSS);
+    set_descriptor(SEL_TSS64, (u64)&tss64, sizeof(tss64) - 1, SEG_PRESENT | SEG_TYPE_TSS);
+    next_free = SEL_FIRST_FREE;
+}
+
+void segments_reset(void)
+{
+    struct table_register gdtr = {sizeof(low->gdt) - 1, (u64)low->gdt};
+
+    gdt_init();
+    tss64_init();
+    tss32_init(&low->tss);
+    __asm__ volatile("lgdt %0" : : "m"(gdtr) : "memory");
+    __asm__ volatile("mov %0, %%ds; mov %0, %%es; mov %0, %%fs; mov %0, %%gs" : : "r"(SEL_DATA));
+    __asm__ volatile("lldt %w0" : : "r"(0));
+    segments_load_tss64();
+    reload_code_and_stack();
+}

@@ -1,0 +1,148 @@
+#include "kernel/acpi.h"
+
+#include "arch/string.h"
+
+/* Byte offsets within the structures. */
+enum {
+    RSDP_REVISION = 15,
+    RSDP_RSDT = 16,
+    RSDP_XSDT = 24,
+    HEADER_LENGTH = 4,
+    HEADER_SIZE = 36,
+    FADT_DSDT = 40,
+    FADT_PM1A_CONTROL = 64,
+    FADT_PM1B_CONTROL = 68,
+    FADT_PM_TIMER = 76,
+    FADT_FLAGS = 112,
+    FADT_RESET_REGISTER = 116,
+    FADT_RESET_VALUE = 128,
+    FADT_X_DSDT = 140,
+    FADT_X_PM1A_CONTROL = 172,
+    FADT_X_PM1B_CONTROL = 184,
+    FADT_X_PM_TIMER = 208,
+    HPET_REGISTERS = 40,
+    MADT_ENTRIES = 44,
+    GENERIC_ADDRESS = 4,
+};
+
+#define FADT_CAN_RESET BIT(10)
+#define SPACE_MEMORY 0
+#define SPACE_IO 1
+#define MADT_IOAPIC 1
+#define MADT_SOURCE_OVERRIDE 2
+#define AML_BYTE_PREFIX 0x0a
+#define AML_PACKAGE 0x12
+#define LARGEST_TABLE (16 * MIB)
+
+struct table {
+    const u8 *bytes;
+    size_t length;
+};
+
+/* A little-endian field; 0 if the table ends before it does. */
+static u64 get(struct table table, size_t offset, size_t size)
+{
+    u64 value = 0;
+
+    if (offset + size <= table.length)
+        memcpy(&value, table.bytes + offset, size);
+    return value;
+}
+
+static struct table open_table(u64 physical, acpi_mapper *map)
+{
+    const u8 *header = physical ? map(physical, HEADER_SIZE) : NULL;
+    u64 length = header ? get((struct table){header, HEADER_SIZE}, HEADER_LENGTH, 4) : 0;
+    const u8 *whole = length >= HEADER_SIZE && length <= LARGEST_TABLE ? map(physical, length) : 0;
+
+    return (struct table){whole, whole ? length : 0};
+}
+
+static bool has_signature(struct table table, size_t offset, const char *signature)
+{
+    return offset + 4 <= table.length && table.bytes[offset] == (u8)signature[0] &&
+           memcmp(table.bytes + offset, signature, 4) == 0;
+}
+
+static u64 generic_address(struct table table, size_t offset, u8 space)
+{
+    return get(table, offset, 1) == space ? get(table, offset + GENERIC_ADDRESS, 8) : 0;
+}
+
+static u16 fadt_port(struct table fadt, size_t offset, size_t extended_offset)
+{
+    u64 port = generic_address(fadt, extended_offset, SPACE_IO);
+
+    return port ? port : get(fadt, offset, 4);
+}
+
+/* Firmware declares _S5_ as a package of constants, so finding it takes no AML interpreter. */
+static void find_soft_off(struct acpi *acpi, struct table dsdt)
+{
+    for (size_t at = HEADER_SIZE; at < dsdt.length; at++) {
+        if (!has_signature(dsdt, at, "_S5_") || get(dsdt, at + 4, 1) != AML_PACKAGE)
+            continue;
+        at += 5;
+        at += 1 + (get(dsdt, at, 1) >> 6) + 1; /* the package's length and element count */
+        for (size_t i = 0; i < COUNT_OF(acpi->soft_off); i++) {
+            at += get(dsdt, at, 1) == AML_BYTE_PREFIX;
+            acpi->soft_off[i] = get(dsdt, at++, 1);
+        }
+        acpi->has_soft_off = true;
+        return;
+    }
+}
+
+static void parse_fadt(struct acpi *acpi, struct table fadt, acpi_mapper *map)
+{
+    u64 dsdt = get(fadt, FADT_X_DSDT, 8);
+
+    acpi->pm_timer_port = fadt_port(fadt, FADT_PM_TIMER, FADT_X_PM_TIMER);
+    acpi->pm1_control[0] = fadt_port(fadt, FADT_PM1A_CONTROL, FADT_X_PM1A_CONTROL);
+    acpi->pm1_control[1] = fadt_port(fadt, FADT_PM1B_CONTROL, FADT_X_PM1B_CONTROL);
+    if (get(fadt, FADT_FLAGS, 4) & FADT_CAN_RESET) {
+        acpi->reset_port = generic_address(fadt, FADT_RESET_REGISTER, SPACE_IO);
+        acpi->reset_value = get(fadt, FADT_RESET_VALUE, 1);
+    }
+    find_soft_off(acpi, open_table(dsdt ? dsdt : get(fadt, FADT_DSDT, 4), map));
+}
+
+static void parse_madt_entry(struct acpi *acpi, struct table entry)
+{
+    u8 type = get(entry, 0, 1);
+
+    if (type == MADT_IOAPIC && acpi->ioapic_count < COUNT_OF(acpi->ioapics)) {
+        acpi->ioapics[acpi->ioapic_count].physical = get(entry, 4, 4);
+        acpi->ioapics[acpi->ioapic_count++].first_gsi = get(entry, 8, 4);
+    }
+    if (type == MADT_SOURCE_OVERRIDE && get(entry, 3, 1) == 0)
+        acpi->timer_gsi = get(entry, 4, 4);
+}
+
+static void parse_madt(struct acpi *acpi, struct table madt)
+{
+    size_t length;
+
+    for (size_t at = MADT_ENTRIES; (length = get(madt, at + 1, 1)) >= 2; at += length)
+        parse_madt_entry(acpi, (struct table){madt.bytes + at, MIN(length, madt.length - at)});
+}
+
+void acpi_parse(struct acpi *acpi, const u8 rsdp[RSDP_SIZE], acpi_mapper *map)
+{
+    struct table pointer = {rsdp, memcmp(rsdp, "RSD PTR ", 8) ? 0 : RSDP_SIZE};
+    u64 xsdt = get(pointer, RSDP_REVISION, 1) >= 2 ? get(pointer, RSDP_XSDT, 8) : 0;
+    struct table root = open_table(xsdt ? xsdt : get(pointer, RSDP_RSDT, 4), map);
+    size_t step = xsdt ? 8 : 4;
+
+    *acpi = (struct acpi){0};
+    for (size_t at = HEADER_SIZE; at < root.length; at += step) {
+        struct table table = open_table(get(root, at, step), map);
+
+        if (has_signature(table, 0, "FACP"))
+            parse_fadt(acpi, table, map);
+        else if (has_signature(table, 0, "APIC"))
+            parse_madt(acpi, table);
+        else if (has_signature(table, 0, "HPET"))
+            acpi->hpet = generic_address(table, HPET_REGISTERS, SPACE_MEMORY);
+    }
+}

@@ -1,0 +1,47 @@
+/* All that the kernel learns from its loader. It holds no pointers, so it can be copied. */
+#pragma once
+
+#include "arch/types.h"
+
+#define COMMAND_LINE_SIZE 4096
+#define RSDP_SIZE 36
+#define RSDP_SIZE_ACPI1 20
+
+enum boot_path {
+    BOOT_UNKNOWN,
+    BOOT_MULTIBOOT2,
+    BOOT_MULTIBOOT2_UEFI,
+    BOOT_UEFI,
+};
+
+struct memory_range {
+    u64 start;
+    u64 end;
+};
+
+struct boot_info {
+    enum boot_path path;
+    u64 image_physical;
+    char command_line[COMMAND_LINE_SIZE];
+    bool command_line_cut;
+    u8 rsdp[RSDP_SIZE]; /* a copy of ACPI's root pointer, or zeros */
+    size_t ram_count;
+    struct memory_range ram[256]; /* free for the kernel, though the image is in there too */
+};
+
+/* Adds a range, joined to a neighbour if it has one. Ranges beyond the table's size go unused. */
+static inline void boot_info_add_ram(struct boot_info *boot, u64 start, u64 size)
+{
+    if (start + size <= start)
+        return;
+    for (size_t i = 0; i < boot->ram_count; i++) {
+        if (boot->ram[i].end == start) {
+            boot->ram[i].end += size;
+            return;
+        }
+    }
+    if (boot->ram_count < COUNT_OF(boot->ram))
+        boot->ram[boot->ram_count++] = (struct memory_range){start, start + size};
+}
+
+_Noreturn void kernel_main(const struct boot_info *boot);

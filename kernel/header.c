@@ -1,0 +1,73 @@
+#include "kernel/header.h"
+
+#include "arch/apic.h"
+#include "arch/cpu.h"
+#include "kernel/baked.h"
+#include "kernel/clock.h"
+#include "kernel/dump.h"
+#include "kernel/log.h"
+#include "kernel/watchdog.h"
+
+extern void (*const describers_start[])(void), (*const describers_end[])(void);
+
+static const char *trimmed(const char *text)
+{
+    while (*text == ' ')
+        text++;
+    return text;
+}
+
+static const char *hypervisor_name(void)
+{
+    if (!cpu_has(CPU_HYPERVISOR))
+        return "none";
+    return this_cpu.hypervisor[0] ? this_cpu.hypervisor : "unnamed";
+}
+
+static void log_cpu(void)
+{
+    struct text features = {0};
+
+    log_comment("cpu: %s %02x_%02x stepping %u, hypervisor %s", this_cpu.vendor, this_cpu.family,
+                this_cpu.model, this_cpu.stepping, hypervisor_name());
+    log_comment("brand: %s", this_cpu.brand[0] ? trimmed(this_cpu.brand) : "none");
+    FOR_EACH_BIT (feature, this_cpu.features)
+        text_add(&features, " %s", cpu_feature_name(feature));
+    log_comment("features:%s; %u physical and %u linear address bits", features.chars,
+                this_cpu.physical_bits, this_cpu.linear_bits);
+}
+
+static void log_platform(const struct boot_info *boot)
+{
+    static const char *const paths[] = {
+        [BOOT_UNKNOWN] = "unknown",
+        [BOOT_MULTIBOOT2] = "multiboot2",
+        [BOOT_MULTIBOOT2_UEFI] = "multiboot2 over uefi",
+        [BOOT_UEFI] = "uefi",
+    };
+    u64 ram = 0;
+
+    for (size_t i = 0; i < boot->ram_count; i++)
+        ram += boot->ram[i].end - boot->ram[i].start;
+    log_comment("boot: %s, loaded at %#lx, %lu MiB of RAM", paths[boot->path], boot->image_physical,
+                ram / MIB);
+    log_comment("platform: %s, TSC at %lu kHz measured against %s, watchdog %s",
+                apic_is_x2apic() ? "x2APIC" : "xAPIC", clock_khz(), clock_reference(),
+                watchdog_name());
+}
+
+void header_log(const struct boot_info *boot)
+{
+    const char *baked = baked_options();
+    const char *passed = trimmed(boot->command_line);
+
+    log_comment("assay format=%u version=%s", LOG_FORMAT, ASSAY_VERSION);
+    log_cpu();
+    log_platform(boot);
+    for (void (*const *describe)(void) = describers_start; describe != describers_end; describe++)
+        (*describe)();
+    log_comment("options: %s%s%s", baked, *baked && *passed ? " " : "",
+                *baked || *passed ? passed : "none");
+    if (options.dump)
+        dump_log();
+}

@@ -1,0 +1,17 @@
+/* The TAP stream (docs/log-format.md). Anything but printable ASCII is written as '?'. */
+#pragma once
+
+#include "arch/types.h"
+
+#define LOG_FORMAT 1
+
+/* The blank line and the TAP version. */
+void log_begin(void);
+
+PRINTF(1, 2) void log_line(const char *format, ...);
+
+/* A line behind "# ". */
+PRINTF(1, 2) void log_comment(const char *format, ...);
+
+/* Ends the run with no verdict. */
+PRINTF(1, 2) _Noreturn void log_bail_out(const char *format, ...);

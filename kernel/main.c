@@ -1,0 +1,86 @@
+/* From boot_info to the end of the run. */
+#include "arch/apic.h"
+#include "arch/cpu.h"
+#include "arch/hpet.h"
+#include "arch/ioapic.h"
+#include "arch/paging.h"
+#include "arch/state.h"
+#include "kernel/baked.h"
+#include "kernel/clock.h"
+#include "kernel/crash.h"
+#include "kernel/header.h"
+#include "kernel/log.h"
+#include "kernel/memory.h"
+#include "kernel/plan.h"
+#include "kernel/power.h"
+#include "kernel/runner.h"
+#include "kernel/uart.h"
+#include "kernel/watchdog.h"
+
+static struct acpi acpi;
+
+static const struct trap_policy policy = {
+    .claim_nmi = watchdog_claim_nmi,
+    .unexpected = crash_unexpected,
+    .before_mode_switch = watchdog_before_mode_switch,
+};
+
+static const u8 *map_table(u64 physical, u64 size)
+{
+    u64 end = MIN(BIT(this_cpu.physical_bits), DIRECT_MAP_SIZE);
+
+    return physical < end && size <= end - physical ? paging_map_physical(physical, size) : NULL;
+}
+
+static void start_processor(const struct boot_info *boot)
+{
+    cpu_init();
+    memory_init(boot);
+    segments_reset();
+    traps_init(&policy);
+}
+
+static void start_platform(const struct boot_info *boot)
+{
+    acpi_parse(&acpi, boot->rsdp, map_table);
+    power_init(options.end, &acpi);
+    pic_mask_all();
+    if (!apic_init())
+        log_bail_out("this CPU has no local APIC, or the firmware turned it off");
+    for (size_t i = 0; i < acpi.ioapic_count; i++)
+        ioapic_add(acpi.ioapics[i].physical, acpi.ioapics[i].first_gsi);
+    if (acpi.hpet)
+        hpet_init(acpi.hpet);
+    apic_reset();
+    clock_init(&acpi);
+    watchdog_init(&acpi, options.watchdog);
+}
+
+void kernel_main(const struct boot_info *boot)
+{
+    struct text error = {0};
+
+    if (boot->command_line_cut)
+        text_add(&error, "the command line is longer than %u bytes", COMMAND_LINE_SIZE - 1);
+    options_init(&options);
+    options_parse(&options, baked_options(), &error);
+    options_parse(&options, boot->command_line, &error);
+    uart_init(options.console_port, options.console_baud);
+    log_begin();
+    if (boot->path == BOOT_UNKNOWN)
+        log_bail_out("the loader did not follow the multiboot2 protocol");
+
+    start_processor(boot);
+    start_platform(boot);
+    /* Only now can end= take effect after a bad option. */
+    if (error.length)
+        log_bail_out("%s", error.chars);
+    state_capture();
+    state_restore();
+
+    plan_make(&options);
+    log_line("1..%lu", plan_length());
+    header_log(boot);
+    runner_run();
+    power_end();
+}

@@ -1,0 +1,16 @@
+/* Physical memory, and the pages and mappings that a test holds until it ends. */
+#pragma once
+
+#include "kernel/boot_info.h"
+
+/* Builds the page tables from the loader's map, and claims low memory. */
+void memory_init(const struct boot_info *boot);
+
+/* Zeroed pages in a row. They lie below 4 GiB, and every ring and 32-bit code can reach them. */
+void *pages_alloc(size_t count);
+
+/* Maps a page at an address that the kernel leaves free, or changes how one is mapped. */
+void page_map(u64 linear, const void *page, u64 flags);
+
+/* Takes back all pages and undoes all mappings. */
+void memory_reset(void);

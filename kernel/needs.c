@@ -1,0 +1,16 @@
+#include "kernel/needs.h"
+
+#include "arch/cpu.h"
+
+bool need_cpu_feature(u64 feature)
+{
+    return cpu_has(feature);
+}
+
+static bool is_intel(u64 unused)
+{
+    (void)unused;
+    return this_cpu.intel;
+}
+
+const struct need need_intel = {.met = is_intel, .lacking = "not an Intel processor"};

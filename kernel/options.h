@@ -1,0 +1,56 @@
+/* The kernel's options (docs/usage.md). Pure: it also compiles on the host. */
+#pragma once
+
+#include "kernel/format.h"
+#include "kernel/glob.h"
+
+enum run_end {
+    END_HALT,
+    END_POWEROFF,
+    END_REBOOT
+};
+
+enum watchdog_choice {
+    WATCHDOG_AUTO,
+    WATCHDOG_HPET,
+    WATCHDOG_PIT,
+    WATCHDOG_OFF
+};
+
+/* What became of the machine in the test that a restarted run begins with. */
+enum crash {
+    CRASH_NONE,
+    CRASH_RESET,
+    CRASH_DIED,
+    CRASH_STALLED
+};
+
+struct options {
+    struct span run;
+    struct span skip;
+    u64 from;
+    enum crash crashed;
+    u64 shard;
+    u64 shards;
+    bool shuffle;
+    u64 shuffle_seed;
+    u64 repeat;
+    u64 timeout_ms;
+    bool list;
+    bool dump;
+    u16 console_port;
+    u32 console_baud;
+    enum run_end end;
+    enum watchdog_choice watchdog;
+};
+
+/* The options of this run. */
+extern struct options options;
+
+void options_init(struct options *into);
+
+/*
+ * Applies the words of `line`, which must outlive the options. A later word overrides an earlier
+ * one. All good words take effect; the first bad one is explained in `error`, if that is empty.
+ */
+void options_parse(struct options *into, const char *line, struct text *error);

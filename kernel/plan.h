@@ -1,0 +1,13 @@
+/* Which tests run, and in what order. */
+#pragma once
+
+#include "kernel/options.h"
+#include "kernel/test.h"
+
+/* Applies run, skip, shard, shuffle and repeat. Bails out if they make no sense. */
+void plan_make(const struct options *from);
+
+u64 plan_length(void);
+
+/* Numbers start at 1. */
+const struct test *plan_test(u64 number);

@@ -1,0 +1,24 @@
+/*
+ * Stops a test that hangs. A timer's line is routed as an NMI, so it works with interrupts off.
+ * The HPET stays silent until the deadline. The PIT, the fallback, cannot wait longer than 55 ms,
+ * so it briefly interrupts longer tests.
+ */
+#pragma once
+
+#include "arch/trap.h"
+#include "kernel/acpi.h"
+#include "kernel/options.h"
+
+/* Picks the first timer that is seen to deliver an NMI. */
+void watchdog_init(const struct acpi *acpi, enum watchdog_choice choice);
+
+/* "hpet", "pit", or "none". */
+const char *watchdog_name(void);
+
+/* Starts the allowed time anew. */
+void watchdog_start(u64 timeout_ms);
+void watchdog_stop(void);
+
+/* The two hooks of struct trap_policy. Past the deadline, they do not return. */
+bool watchdog_claim_nmi(const struct trap_frame *frame);
+void watchdog_before_mode_switch(const struct trap_frame *frame);

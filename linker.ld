@@ -1,0 +1,81 @@
+/*
+ * The kernel always runs at the linear addresses given here, wherever it was loaded, so an address
+ * in a register dump can go straight to addr2line.
+ */
+OUTPUT_FORMAT(elf64-x86-64)
+ENTRY(multiboot2_entry)
+
+PHDRS
+{
+    text PT_LOAD FLAGS(5);
+    rodata PT_LOAD FLAGS(4);
+    data PT_LOAD FLAGS(6);
+}
+
+SECTIONS
+{
+    . = 4M;
+    image_start = .;
+
+    .text : {
+        KEEP(*(.header))
+        *(.text .text.*)
+    } :text
+
+    /* Copied below 1 MiB. The alignment makes the low 16 bits of an address its offset there. */
+    . = ALIGN(64K);
+    .low : {
+        low_code_start = .;
+        KEEP(*(.low.switch))
+        *(.low)
+        low_code_end = .;
+    } :text
+
+    .rodata : ALIGN(4K) {
+        rodata_start = .;
+        *(.rodata .rodata.*)
+        . = ALIGN(8);
+        fixups_start = .;
+        KEEP(*(.fixups))
+        fixups_end = .;
+        . = ALIGN(8);
+        labels_start = .;
+        KEEP(*(.labels))
+        labels_end = .;
+        . = ALIGN(8);
+        describers_start = .;
+        KEEP(*(SORT(.describers.*)))
+        describers_end = .;
+    } :rodata
+
+    /* One pointer for each test, in order of name. The host command reads this section too. */
+    .tests : ALIGN(8) {
+        tests_start = .;
+        KEEP(*(SORT(.tests.*)))
+        tests_end = .;
+    } :rodata
+
+    .unproven : ALIGN(8) {
+        unproven_start = .;
+        KEEP(*(.unproven))
+        unproven_end = .;
+    } :rodata
+
+    .data : ALIGN(4K) {
+        data_start = .;
+        *(.data .data.*)
+    } :data
+
+    .bss : ALIGN(4K) {
+        *(.bss .bss.* COMMON)
+        . = ALIGN(4K);
+    } :data
+
+    image_end = .;
+    image_size = image_end - image_start;
+
+    /DISCARD/ : { *(.comment .note .note.* .eh_frame) }
+}
+
+ASSERT(image_size <= 8M, "the image outgrew the page tables in boot/entry.asm")
+ASSERT(low_code_end - low_code_start <= 32K, "16-bit code outgrew LOW_CODE_SIZE in arch/lowmem.h")

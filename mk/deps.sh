@@ -1,0 +1,36 @@
+#!/bin/sh
+# Installs the Debian packages that are missing: `run` for building and booting, `all` for the
+# project's own tests as well. On any other system it only names them.
+set -eu
+
+packages="gcc libc6-dev binutils make nasm gnu-efi grub-common grub-pc-bin xorriso mtools python3
+    bochs bochsbios bochs-term vgabios qemu-system-x86 ovmf"
+if [ "$1" = all ]; then
+    packages="$packages clang-format clang-tidy flake8 mypy python3-pytest python3-pytest-xdist perl"
+fi
+
+release=${OS_RELEASE:-/etc/os-release}
+if [ "$([ -r "$release" ] && . "$release" && echo "${ID:-} ${VERSION_ID:-}")" != "debian 12" ]; then
+    echo "This is not Debian 12, so nothing was installed. Install the equivalents of:"
+    echo $packages
+    exit 0
+fi
+
+missing=
+for package in $packages; do
+    state=$(dpkg-query -W -f '${db:Status-Status}' "$package" 2>/dev/null || true)
+    [ "$state" = installed ] || missing="$missing $package"
+done
+[ -n "$missing" ] || exit 0
+
+echo "Installing$missing"
+as_root=
+if [ "$(id -u)" != 0 ]; then
+    if ! command -v sudo >/dev/null; then
+        echo "That takes root, and there is no sudo. As root, run: apt-get install$missing" >&2
+        exit 2
+    fi
+    as_root=sudo
+fi
+$as_root apt-get -qq update
+$as_root env DEBIAN_FRONTEND=noninteractive apt-get -qq -y --no-install-recommends install $missing

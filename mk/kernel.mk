@@ -1,0 +1,32 @@
+# The kernel: every C and NASM file of these folders. A new file needs no entry here.
+
+KERNEL_FOLDERS := arch kernel debug pmu vmx tests
+KERNEL_SOURCES := $(sort $(wildcard boot/*.c boot/*.asm) \
+	$(shell find $(KERNEL_FOLDERS) -name '*.c' -o -name '*.asm'))
+
+objects_of = $(1:%=$(BUILD)/obj/%.o)
+KERNEL_OBJECTS := $(call objects_of,$(KERNEL_SOURCES))
+
+WARNINGS := -Wall -Wextra -Werror -Wshadow -Wstrict-prototypes -Wmissing-prototypes -Wundef -Wvla
+C_BASE := -std=gnu11 -O2 -g -I. $(WARNINGS) -fno-strict-aliasing -ffile-prefix-map=$(CURDIR)=.
+FREESTANDING := -ffreestanding -mno-red-zone -mgeneral-regs-only -fno-stack-protector \
+	-fcf-protection=none -fno-asynchronous-unwind-tables
+KERNEL_CFLAGS := $(C_BASE) $(FREESTANDING) -fno-pic -fno-pie -fstack-clash-protection \
+	-DASSAY_VERSION='"$(VERSION)"'
+NASM := nasm -f elf64 -I. -Werror
+LINK_KERNEL := $(LD) -nostdlib -static -T linker.ld -z max-page-size=4096 -z noexecstack \
+	--fatal-warnings
+
+$(BUILD)/obj/%.c.o: %.c mk/kernel.mk VERSION
+	@mkdir -p $(@D)
+	$(Q)$(CC) $(KERNEL_CFLAGS) -MMD -MP -c $< -o $@
+
+$(BUILD)/obj/%.asm.o: %.asm $(shell find $(KERNEL_FOLDERS) -name '*.inc') mk/kernel.mk
+	@mkdir -p $(@D)
+	$(Q)$(NASM) $< -o $@
+
+# The folders are prerequisites so that removing a file relinks.
+$(BUILD)/assay.elf: $(KERNEL_OBJECTS) linker.ld $(sort $(dir $(KERNEL_SOURCES)))
+	$(Q)$(LINK_KERNEL) $(KERNEL_OBJECTS) -o $@
+
+-include $(shell find $(BUILD)/obj -name '*.d' 2>/dev/null)

@@ -1,0 +1,1 @@
+"""The host side of assay: it boots the image in an emulator, and grades logs."""

@@ -1,0 +1,38 @@
+"""An emulator process that cannot outlive the command."""
+
+import contextlib
+import ctypes
+import os
+import signal
+import subprocess
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+_PR_SET_PDEATHSIG = 1
+
+
+@contextlib.contextmanager
+def running(command: Sequence[str], folder: Path,
+            output: Path) -> Iterator["subprocess.Popen[bytes]"]:
+    """Runs the command in the folder, and kills it when the block is left."""
+    parent = os.getpid()
+    prctl = getattr(ctypes.CDLL(None), "prctl", None)
+
+    def die_with_parent() -> None:
+        # This also covers SIGKILL, which no `finally` sees.
+        if prctl is not None:
+            prctl(_PR_SET_PDEATHSIG, ctypes.c_ulong(signal.SIGKILL))
+        if os.getppid() != parent:
+            os._exit(1)
+
+    with output.open("wb") as stream:
+        process = subprocess.Popen(
+            command, cwd=folder, stdin=subprocess.DEVNULL, stdout=stream, stderr=stream,
+            env={**os.environ, "TERM": "vt100"}, start_new_session=True,
+            preexec_fn=die_with_parent)
+    try:
+        yield process
+    finally:
+        if process.poll() is None:
+            os.killpg(process.pid, signal.SIGKILL)
+        process.wait()

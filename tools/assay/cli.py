@@ -1,0 +1,115 @@
+"""The command line, and how errors and signals end the command."""
+
+import argparse
+import os
+import signal
+import sys
+from importlib import resources
+from types import FrameType
+from typing import NoReturn
+
+from . import commands, targets
+from .errors import STATUS_NO_VERDICT, NoVerdict
+
+_EPILOG = """exit status: 0 nothing unexpected; 1 an unexpected failure, or a required test skipped;
+2 no verdict (wrong usage, an unreadable or incomplete log, nothing ran)"""
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise NoVerdict(f"{message} (see '{self.prog} --help')")
+
+
+class _Signalled(BaseException):
+    def __init__(self, number: int) -> None:
+        self.number = number
+
+
+def _cpu_count(word: str) -> int:
+    if not word.isdecimal() or not 1 <= int(word) <= 255:
+        raise argparse.ArgumentTypeError(f"{word!r} is not a number from 1 to 255")
+    return int(word)
+
+
+def _add_grading(parser: argparse.ArgumentParser, expect_help: str) -> None:
+    parser.add_argument("--expect", action="append", default=[], metavar="FILE", help=expect_help)
+    parser.add_argument("--require", action="append", default=[], metavar="GLOB",
+                        help="count a skip of these tests as a failure")
+
+
+def _add_run(parser: argparse.ArgumentParser) -> None:
+    parser.set_defaults(command=commands.run)
+    parser.add_argument("globs", nargs="*", metavar="GLOB", help="the tests to run (default: all)")
+    parser.add_argument("--target", choices=list(targets.TARGETS),
+                        help="default: kvm where the CPU has VMX, else bochs")
+    parser.add_argument("--cpu", metavar="NAME", help="the emulator's name for a CPU model")
+    parser.add_argument("--firmware", choices=["bios", "uefi"], default="bios")
+    parser.add_argument("--smp", type=_cpu_count, default=1, metavar="N", help="number of CPUs")
+    parser.add_argument("--option", action="append", default=[], metavar="KEY=VALUE",
+                        help="a kernel option, such as shuffle=7 or 'skip=vmx.*'")
+    parser.add_argument("--log", metavar="FILE", help="save the log, as one TAP stream")
+    parser.add_argument("--emulator-log", metavar="FILE", help="save the emulator's own messages")
+    _add_grading(parser, f"a known-failure file, or '{commands.SHIPPED}' for the one that comes "
+                 "with assay for this emulator")
+
+
+def _add_grade(parser: argparse.ArgumentParser) -> None:
+    parser.set_defaults(command=commands.grade)
+    parser.add_argument("logs", nargs="+", metavar="LOG", help="a log, or - for standard input")
+    _add_grading(parser, "a known-failure file")
+
+
+def _add_list(parser: argparse.ArgumentParser) -> None:
+    parser.set_defaults(command=commands.list_tests)
+    parser.add_argument("globs", nargs="*", metavar="GLOB", help="the tests to list (default: all)")
+
+
+def _parse(words: list[str]) -> argparse.Namespace:
+    version = resources.files(__package__).joinpath("VERSION").read_text().strip()
+    parser = _Parser(prog="assay", epilog=_EPILOG, allow_abbrev=False,
+                     description="Tests an x86 processor, emulator or hypervisor against "
+                     "Intel's manual.")
+    parser.add_argument("--version", action="version", version=f"assay {version}")
+    choices = parser.add_subparsers(required=True, metavar="COMMAND")
+    for name, add, summary in (
+            ("run", _add_run, "boot the tests in an emulator, and grade them"),
+            ("grade", _add_grade, "grade saved logs"),
+            ("list", _add_list, "show each test's name, manual section and purpose")):
+        add(choices.add_parser(name, help=summary, description=summary, epilog=_EPILOG,
+                               allow_abbrev=False))
+    # Only a subcommand's own parser can take globs and flags in any order.
+    if words and words[0] in choices.choices:
+        return choices.choices[words[0]].parse_intermixed_args(words[1:])
+    return parser.parse_args(words)
+
+
+def _raise_signalled(number: int, _frame: FrameType | None) -> None:
+    signal.signal(number, signal.SIG_IGN)
+    raise _Signalled(number)
+
+
+def _die_of(number: int) -> NoReturn:
+    signal.signal(number, signal.SIG_DFL)
+    os.kill(os.getpid(), number)
+    os._exit(128 + number)
+
+
+def main() -> NoReturn:
+    for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
+        if number != signal.SIGHUP or signal.getsignal(number) != signal.SIG_IGN:
+            signal.signal(number, _raise_signalled)
+    try:
+        arguments = _parse(sys.argv[1:])
+        status = arguments.command(arguments)
+        sys.stdout.flush()
+        sys.exit(status)
+    except _Signalled as signalled:
+        _die_of(signalled.number)
+    except BrokenPipeError:
+        _die_of(signal.SIGPIPE)
+    except NoVerdict as error:
+        message = str(error)
+    except OSError as error:
+        message = f"{error.filename}: {error.strerror}" if error.filename else str(error)
+    print(f"assay: {message}", file=sys.stderr)
+    sys.exit(STATUS_NO_VERDICT)

@@ -1,0 +1,33 @@
+"""The files that are built with the command, and options baked into a copy of the ISO."""
+
+import re
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+
+from .errors import NoVerdict
+
+# The layout of baked_area in kernel/baked.c.
+_MARKER = b"\x01assay baked options:".ljust(32, b"\0")
+_ROOM = 4096
+
+
+def beside_command(name: str) -> Path:
+    path = Path(sys.argv[0]).resolve().parent / name
+    if not path.exists():
+        raise NoVerdict(f"{path} is missing; 'make' builds it")
+    return path
+
+
+def bake(image: bytes, options: Sequence[str]) -> bytes:
+    """The image with the options in each kernel that it holds."""
+    for option in options:
+        if not re.fullmatch(r"[!-~]+", option):
+            raise NoVerdict(f"bad option {option!r}: only printable ASCII, and no spaces")
+    text = " ".join(options).encode("ascii")
+    if len(text) >= _ROOM:
+        raise NoVerdict(f"the globs and options take {len(text)} bytes, and {_ROOM - 1} fit")
+    head, *kernels = image.split(_MARKER)
+    if not kernels:
+        raise NoVerdict("the image holds no assay kernel")
+    return _MARKER.join([head] + [text.ljust(_ROOM, b"\0") + rest[_ROOM:] for rest in kernels])

@@ -1,0 +1,13 @@
+"""The machines that `assay run` can boot."""
+
+from collections.abc import Callable
+
+from .base import Machine, Target
+from .bochs import Bochs
+from .qemu import Kvm, Qemu, kvm_has_vmx
+
+TARGETS: dict[str, Callable[[Machine], Target]] = {"bochs": Bochs, "qemu": Qemu, "kvm": Kvm}
+
+
+def default_name() -> str:
+    return "kvm" if kvm_has_vmx() else "bochs"

@@ -1,0 +1,84 @@
+"""What every target provides."""
+
+import abc
+import re
+import shutil
+import subprocess
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from ..errors import NoVerdict
+
+# The files of one boot, in the folder where the emulator runs.
+IMAGE = "assay.iso"
+SERIAL = "serial"
+OUTPUT = "output"
+
+MEMORY_MIB = 64
+
+
+@dataclass(frozen=True)
+class Machine:
+    cpu: str | None = None
+    firmware: str = "bios"
+    smp: int = 1
+
+
+@dataclass(frozen=True)
+class Ending:
+    """Why an emulator exited by itself."""
+
+    reset: bool
+    last_words: str
+
+
+class Target(abc.ABC):
+    name: str
+    version: str
+    cpu: str
+
+    @abc.abstractmethod
+    def prepare(self, folder: Path) -> list[str]:
+        """Writes what the emulator needs into the folder, and returns its command."""
+
+    @abc.abstractmethod
+    def ending(self, status: int, log: str) -> Ending:
+        ...
+
+    def log(self, folder: Path) -> str:
+        """The emulator's own messages."""
+        return (folder / OUTPUT).read_text(errors="replace")
+
+
+def find_program(name: str, package: str) -> str:
+    path = shutil.which(name)
+    if path is None:
+        raise NoVerdict(f"{name} is not installed (Debian package {package}; 'make deps' gets it)")
+    return str(Path(path).absolute())
+
+
+def find_file(candidates: Sequence[str], what: str, package: str) -> Path:
+    for candidate in map(Path, candidates):
+        if candidate.exists():
+            return candidate
+    raise NoVerdict(f"{what} is not installed (Debian package {package}; 'make deps' gets it)")
+
+
+def ask(command: Sequence[str]) -> str:
+    """All that a program prints when asked for help or its version."""
+    try:
+        return subprocess.run(command, stdin=subprocess.DEVNULL, stdout=subprocess.PIPE,
+                              stderr=subprocess.STDOUT, text=True, errors="replace",
+                              timeout=30, check=False).stdout
+    except subprocess.TimeoutExpired:
+        raise NoVerdict(f"{command[0]} does not answer") from None
+
+
+def version_in(text: str) -> str:
+    found = re.search(r"(?:Emulator|version) (\d+\.\d+)", text)
+    return found[1] if found else "unknown"
+
+
+def last_line(text: str) -> str:
+    return next((line.strip() for line in reversed(text.splitlines()) if line.strip()), "")

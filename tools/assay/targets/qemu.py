@@ -1,0 +1,77 @@
+"""QEMU, emulating or on KVM."""
+
+import os
+import re
+import shutil
+from pathlib import Path
+
+from ..errors import NoVerdict
+from . import base
+
+_KVM_DEVICE = "/dev/kvm"
+_OVMF_CODE = (
+    "/usr/share/OVMF/OVMF_CODE.fd",
+    "/usr/share/OVMF/OVMF_CODE_4M.fd",
+    "/usr/share/edk2/ovmf/OVMF_CODE.fd",
+    "/usr/share/edk2/x64/OVMF_CODE.4m.fd",
+)
+
+
+def _cpu_flags() -> set[str]:
+    try:
+        flags = re.search(r"^flags\s*:(.*)", Path("/proc/cpuinfo").read_text(), re.MULTILINE)
+    except OSError:
+        return set()
+    return set(flags[1].split()) if flags else set()
+
+
+def _kvm_is_open() -> bool:
+    return os.access(_KVM_DEVICE, os.R_OK | os.W_OK)
+
+
+def kvm_has_vmx() -> bool:
+    return "vmx" in _cpu_flags() and _kvm_is_open()
+
+
+class Qemu(base.Target):
+    name = "qemu"
+    _accelerator = "tcg"
+    _default_cpu = "max"
+
+    def __init__(self, machine: base.Machine) -> None:
+        self._program = base.find_program("qemu-system-x86_64", "qemu-system-x86")
+        self._smp = machine.smp
+        self._ovmf = (base.find_file(_OVMF_CODE, "OVMF", "ovmf")
+                      if machine.firmware == "uefi" else None)
+        self.cpu = machine.cpu or self._default_cpu
+        self.version = base.version_in(base.ask([self._program, "--version"]))
+
+    def prepare(self, folder: Path) -> list[str]:
+        command = [
+            self._program, "-accel", self._accelerator, "-cpu", self.cpu, "-smp", str(self._smp),
+            "-m", str(base.MEMORY_MIB), "-display", "none", "-monitor", "none", "-nic", "none",
+            "-no-reboot", "-serial", f"file:{base.SERIAL}", "-cdrom", base.IMAGE, "-boot", "d",
+        ]
+        if self._ovmf is not None:
+            shutil.copyfile(self._ovmf.with_name(self._ovmf.name.replace("CODE", "VARS")),
+                            folder / "variables.fd")
+            command += ["-drive", f"if=pflash,format=raw,readonly=on,file={self._ovmf}",
+                        "-drive", "if=pflash,format=raw,file=variables.fd"]
+        return command
+
+    def ending(self, status: int, log: str) -> base.Ending:
+        return base.Ending(status == 0, "" if status == 0 else base.last_line(log))
+
+
+class Kvm(Qemu):
+    name = "kvm"
+    _accelerator = "kvm"
+    _default_cpu = "host"
+
+    def __init__(self, machine: base.Machine) -> None:
+        # The device can exist where nothing stands behind it, and a guest then stalls.
+        if not _cpu_flags() & {"vmx", "svm"}:
+            raise NoVerdict("KVM needs a CPU that shows vmx or svm; use --target bochs or qemu")
+        if not _kvm_is_open():
+            raise NoVerdict(f"cannot open {_KVM_DEVICE}; load the kvm module and join its group")
+        super().__init__(machine)
