@@ -33,6 +33,13 @@ REGISTER_ACCESSORS(dr3)
 REGISTER_ACCESSORS(dr6)
 REGISTER_ACCESSORS(dr7)
 
+static inline void disarm_dr7(void)
+{
+    /* With general detect on, the first write faults, and that turns general detect off. */
+    if (try_write_dr7(DR7_IDLE))
+        try_write_dr7(DR7_IDLE);
+}
+
 static inline u64 read_rflags(void)
 {
     return __builtin_ia32_readeflags_u64();

@@ -40,6 +40,15 @@ u16 segment_add(u32 base, u32 limit, unsigned rights)
     return selector | field_of(rights, SEG_DPL);
 }
 
+u16 segment_add_call_gate(u32 offset)
+{
+    u64 rights = SEG_PRESENT | SEG_DPL | SEG_TYPE_CALL_GATE;
+    u16 selector = segment_add(0, 0, rights);
+
+    low->gdt[selector / 8] = gate_descriptor(SEL_CODE32, offset, rights);
+    return selector;
+}
+
 void segment_mark_idle(u16 selector)
 {
     low->gdt[selector / 8] &= ~DESCRIPTOR_BUSY;

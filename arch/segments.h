@@ -39,6 +39,7 @@
 #define SEG_TYPE_TASK_GATE 5UL
 #define SEG_TYPE_TSS 9UL
 #define SEG_TYPE_BUSY_TSS 11UL
+#define SEG_TYPE_CALL_GATE 12UL
 #define SEG_TYPE_INTERRUPT_GATE 14UL
 #define SEG_TYPE_TRAP_GATE 15UL
 
@@ -80,6 +81,14 @@ void segments_reset(void);
 
 /* Adds a descriptor until the next reset. The limit is in bytes; the selector's RPL is the DPL. */
 u16 segment_add(u32 base, u32 limit, unsigned rights);
+
+/* Adds a 32-bit call gate through which ring 3 reaches `offset` in ring 0. */
+u16 segment_add_call_gate(u32 offset);
+
+static inline u64 gate_descriptor(u64 selector, u64 offset, u64 rights)
+{
+    return (offset & BITS(15, 0)) | selector << 16 | rights << 40 | (offset & BITS(31, 16)) << 32;
+}
 
 /* Clears the busy flag of a TSS descriptor, as LTR demands. */
 void segment_mark_idle(u16 selector);

@@ -35,10 +35,8 @@ void state_capture(void)
 void state_make_safe(void)
 {
     interrupts_off();
+    disarm_dr7();
     traps_reset();
-    /* With general detect on, the first write faults, and that turns general detect off. */
-    if (try_write_dr7(DR7_IDLE))
-        try_write_dr7(DR7_IDLE);
     mode_reset();
     segments_reset();
 }

@@ -39,20 +39,16 @@ u64 trap_entry_point(unsigned vector, unsigned bits)
     return low_offset(trap_stubs16) + vector * STUB_SIZE_LEGACY;
 }
 
-static u64 gate(u64 selector, u64 offset, u64 rights)
-{
-    return (offset & BITS(15, 0)) | selector << 16 | rights << 40 | (offset & BITS(31, 16)) << 32;
-}
-
 void trap_set_gate(unsigned vector, unsigned rights, enum interrupt_stack stack)
 {
-    idt[vector].low = gate(SEL_CODE64, trap_entry_point(vector, 64), rights) | (u64)stack << 32;
-    low->idt32[vector] = gate(SEL_CODE32, trap_entry_point(vector, 32), rights);
+    idt[vector].low = gate_descriptor(SEL_CODE64, trap_entry_point(vector, 64), rights) | (u64)stack
+                                                                                              << 32;
+    low->idt32[vector] = gate_descriptor(SEL_CODE32, trap_entry_point(vector, 32), rights);
 }
 
 void trap_set_task_gate(unsigned vector, u16 tss_selector)
 {
-    low->idt32[vector] = gate(tss_selector, 0, SEG_PRESENT | SEG_TYPE_TASK_GATE);
+    low->idt32[vector] = gate_descriptor(tss_selector, 0, SEG_PRESENT | SEG_TYPE_TASK_GATE);
 }
 
 void traps_init(const struct trap_policy *policy)

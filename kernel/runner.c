@@ -57,9 +57,9 @@ static void run_protected(void (*step)(void))
         test_progress();
         stack_call(step, stack_top(STACK_TEST));
     }
+    state_make_safe();
     watchdog_stop();
     current.protected = false;
-    state_make_safe();
 }
 
 /* The first unmet need of a chain, counted from its root. */

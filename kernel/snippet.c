@@ -2,7 +2,6 @@
 
 #include "arch/lowmem.h"
 #include "arch/paging.h"
-#include "arch/string.h"
 #include "kernel/check.h"
 
 #define NEAR_A_LABEL 32
@@ -79,7 +78,7 @@ fault_t snippet_try(enum mode mode, struct trap_frame *frame)
 
 u8 *snippet_scratch(void)
 {
-    return memset(low->scratch, 0, sizeof(low->scratch));
+    return low->scratch;
 }
 
 u64 snippet_offset(enum mode mode, const volatile void *scratch)

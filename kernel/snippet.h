@@ -20,6 +20,18 @@ struct label {
     })
 #define LABELS(...) extern const struct label __VA_ARGS__
 
+/* The labels of a snippet that the macro ONE made; ONE_OF needs ONE_LABELS in a static table. */
+struct one {
+    const struct label *start;
+    const struct label *after;
+    const struct label *end;
+};
+
+#define ONE_LABELS(name) LABELS(name, name##_after, name##_end)
+/* clang-format off */
+#define ONE_OF(name) {&(name), &name##_after, &name##_end}
+/* clang-format on */
+
 /* The instruction pointer, and the linear address, of a label in a mode. */
 u64 label_ip(const struct label *label, enum mode mode);
 u64 label_linear(const struct label *label, enum mode mode);
@@ -33,6 +45,6 @@ struct trap_frame snippet_frame(enum mode mode, const struct label *start);
 /* Runs to the snippet's end, or to the first exception, which it returns. */
 fault_t snippet_try(enum mode mode, struct trap_frame *frame);
 
-/* Two zeroed pages that every mode can reach, and the offset by which a mode's code does so. */
+/* Two pages that every mode can reach, and the offset by which a mode's code does so. */
 u8 *snippet_scratch(void);
 u64 snippet_offset(enum mode mode, const volatile void *scratch);

@@ -121,9 +121,12 @@ ADDRESS(%1):
     int VECTOR_LEAVE
 %endmacro
 
-; A snippet of one instruction.
+; A snippet of one instruction, then the label NAME_after and a NOP. A trap that comes late shows
+; as one at NAME_end.
 %macro ONE 2+
     SNIPPET %1
     %2
+    MARK %1_after
+    nop
     ENDS
 %endmacro

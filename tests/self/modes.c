@@ -23,6 +23,7 @@ TEST_IN_MODES(EVERY_MODE, self, mode, is_entered, "-", "code runs with the mode'
     struct trap_frame privileged = snippet_frame(mode, LABEL(self_privileged));
     u8 *scratch = snippet_scratch();
 
+    scratch[0] = 0;
     survey.rax = 21;
     survey.rbx = snippet_offset(mode, scratch);
     CHECK_FAULT(snippet_try(mode, &survey), NO_FAULT, "the survey");

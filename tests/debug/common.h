@@ -1,0 +1,17 @@
+/* Tables of the snippets in common.asm. */
+#pragma once
+
+#include "tests/debug/probe.h"
+
+#define DR_COUNT 8
+
+/* MOV from and to each debug register, through the accumulator. */
+extern const struct one mov_from_dr[DR_COUNT];
+extern const struct one mov_to_dr[DR_COUNT];
+
+/* A load or a store of 1, 2, 4 or 8 bytes at RBX. */
+const struct one *memory_access(bool write, unsigned size);
+
+/* clang-format off */
+#define DEBUG_AFTER(one, bits) {FAULT(VECTOR_DB, 0), (one)->after, .causes = (bits)}
+/* clang-format on */

@@ -1,0 +1,18 @@
+; Unusual encodings of MOV to and from a debug register.
+
+%include "kernel/snippet.inc"
+
+%macro every_width 0
+ONE dr0_write_prefixed, db 0x66, 0x0f, 0x23, 0xc0
+ONE dr0_read_prefixed, db 0x66, 0x0f, 0x21, 0xc0
+ONE dr0_write_mod0, db 0x0f, 0x23, 0x00
+ONE dr0_read_mod0, db 0x0f, 0x21, 0x00
+%endmacro
+ASSEMBLE every_width, 64, 32, 16
+
+%macro only_64 0
+ONE dr0_read_locked, db 0xf0, 0x0f, 0x21, 0xc0
+ONE dr8_read, db 0x44, 0x0f, 0x21, 0xc0
+ONE dr8_write, db 0x44, 0x0f, 0x23, 0xc0
+%endmacro
+ASSEMBLE only_64, 64
