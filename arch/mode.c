@@ -24,7 +24,6 @@ static struct {
 
 /* In trap_entry.asm, which also calls mode_trap. */
 _Noreturn void trap_frame_enter(const struct trap_frame *frame);
-void reload_code_and_stack(void);
 extern const u8 mode_call_return[];
 void mode_trap(struct trap_frame *frame);
 

@@ -18,9 +18,6 @@ static struct {
 
 static u16 next_free;
 
-/* In trap_entry.asm. */
-void reload_code_and_stack(void);
-
 static void set_descriptor(u16 selector, u32 base, u32 limit, u64 rights)
 {
     u64 units = rights & SEG_GRANULAR ? limit >> 12 : limit;

@@ -93,6 +93,9 @@ static inline u64 gate_descriptor(u64 selector, u64 offset, u64 rights)
 /* Clears the busy flag of a TSS descriptor, as LTR demands. */
 void segment_mark_idle(u16 selector);
 
+/* Loads CS and SS and clears the flags. It does so with IRET, which also unblocks NMIs. */
+void reload_code_and_stack(void);
+
 void segments_load_tss64(void);
 u64 segments_tss64_base(void);
 

@@ -62,7 +62,7 @@ trap_frame_enter:
     lea rsp, [rdi + 16]
     jmp trap_return
 
-; Loads CS and SS and clears the flags. Being an IRET, it also unblocks NMIs.
+; See segments.h.
 global reload_code_and_stack
 reload_code_and_stack:
     push RFLAGS_FIXED

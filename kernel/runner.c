@@ -65,16 +65,20 @@ static void run_protected(void (*step)(void))
 /* The first unmet need of a chain, counted from its root. */
 static const char *lacking_in(const struct need *need)
 {
-    for (const struct need *done = NULL; done != need;) {
+    const char *lacking = NULL;
+
+    for (const struct need *done = NULL; done != need && !lacking;) {
         const struct need *next = need;
 
         while (next->first != done)
             next = next->first;
-        if (!next->met(next->argument))
-            return next->lacking;
+        if (next->explain)
+            lacking = next->explain(next->argument);
+        else if (!next->met(next->argument))
+            lacking = next->lacking;
         done = next;
     }
-    return NULL;
+    return lacking;
 }
 
 static void check_needs_and_run(void)

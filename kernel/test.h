@@ -10,6 +10,9 @@ struct need {
     u64 argument;
     const char *lacking;
     const struct need *first; /* is asked before this one, if there is one */
+
+    /* Instead of `met` and `lacking`, where the words vary: what is lacking, or NULL. */
+    const char *(*explain)(u64 argument);
 };
 
 /* tools/assay/catalog.py reads the first three members from the image. */

@@ -18,7 +18,7 @@ static const struct need need_split_locks = {
 };
 
 static const struct need need_detection = {need_cpu_feature, CPU_BUS_LOCK_DETECT,
-                                           "no bus-lock detection", &need_split_locks};
+                                           "no bus-lock detection", .first = &need_split_locks};
 
 static struct probe *locking(enum mode mode, bool split)
 {

@@ -74,8 +74,8 @@ TEST(debug, mov_ss, general_detect_is_not_delayed, "18.3.1.3",
     struct probe *probe = before_load(mode, LABEL(ss_dr), RFLAGS_TF);
 
     write_dr7(DR7_IDLE | DR7_GD);
-    EXPECT(probe, {FAULT(VECTOR_DB, 0), LABEL(ss_dr_next), .causes = DR6_BD},
-           STEP_AT(ss_dr_after), STEP_AT(ss_dr_end));
+    EXPECT(probe, {FAULT(VECTOR_DB, 0), LABEL(ss_dr_next), .causes = DR6_BD}, STEP_AT(ss_dr_after),
+           STEP_AT(ss_dr_end));
 }
 
 TEST(debug, mov_ss, other_faults_are_not_delayed, "18.3.1.1", "#UD in the shadow comes at once")

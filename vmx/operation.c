@@ -1,0 +1,183 @@
+#include "vmx/operation.h"
+
+#include "arch/cpu.h"
+#include "arch/msr.h"
+#include "arch/paging.h"
+#include "arch/regs.h"
+#include "kernel/header.h"
+#include "kernel/log.h"
+#include "kernel/memory.h"
+#include "kernel/needs.h"
+
+/* The regions of the running test. The processor may cache any of them until VMCLEAR. */
+static struct {
+    u32 *header;
+    u64 physical;
+} regions[16];
+static size_t region_count;
+
+const struct vmx_caps *vmx_caps(void)
+{
+    static struct vmx_caps caps;
+    static bool decoded;
+
+    if (!decoded)
+        vmx_caps_decode(&caps, &this_cpu_source);
+    decoded = true;
+    return &caps;
+}
+
+static u64 feature_control(void)
+{
+    u64 value;
+
+    try_rdmsr(IA32_FEATURE_CONTROL, &value);
+    return value;
+}
+
+static void describe(void)
+{
+    const struct vmx_caps *caps = vmx_caps();
+    struct text offered = {0};
+
+    if (!caps->basic) {
+        log_comment("vmx: %s", cpu_has(CPU_VMX) ? "listed, but its MSRs are missing" : "none");
+        return;
+    }
+    for (enum control_word word = 0; word < WORD_COUNT; word++)
+        if (caps->words[word].offered)
+            text_add(&offered, ", %s %#lx", control_words[word].name, caps->words[word].offered);
+    log_comment("vmx: feature control %#lx, basic %#lx, misc %#lx, ept %#lx%s", feature_control(),
+                caps->basic, caps->misc, caps->ept_vpid, offered.chars);
+}
+
+DESCRIBE(vmx, describe);
+
+static void leave_vmx(void)
+{
+    for (size_t i = 0; i < region_count; i++)
+        vmclear(regions[i].physical);
+    region_count = 0;
+    vmxoff();
+}
+
+u64 vmx_new_region(void)
+{
+    u32 *header = pages_alloc(1);
+
+    if (region_count == COUNT_OF(regions))
+        test_abort("the test made more than %zu VMX regions", COUNT_OF(regions));
+    test_defer(leave_vmx);
+    *header = field_of(vmx_caps()->basic, BASIC_REVISION);
+    regions[region_count].header = header;
+    regions[region_count].physical = physical_of(header);
+    return regions[region_count++].physical;
+}
+
+u32 *vmx_region_header(u64 region)
+{
+    for (size_t i = 0; i < region_count; i++)
+        if (regions[i].physical == region)
+            return regions[i].header;
+    test_abort("%#lx is no VMX region of this test", region);
+}
+
+void vmx_prepare(void)
+{
+    test_defer(leave_vmx);
+    write_cr0(allowed_value(vmx_caps()->cr0, read_cr0()));
+    write_cr4(allowed_value(vmx_caps()->cr4, read_cr4()) | CR4_VMXE);
+}
+
+static void insist(vmx_result result, const char *instruction)
+{
+    if (result != VMX_OK)
+        test_abort("%s: expected success, got %s", instruction, vmx_result_text(result).chars);
+}
+
+u64 vmx_start(void)
+{
+    u64 region = vmx_new_region();
+
+    vmx_prepare();
+    insist(vmxon(region), "VMXON");
+    return region;
+}
+
+u64 vmx_new_vmcs(void)
+{
+    u64 region = vmx_new_region();
+
+    insist(vmclear(region), "VMCLEAR");
+    insist(vmptrld(region), "VMPTRLD");
+    return region;
+}
+
+static vmx_result try_vmxon_once(u64 region)
+{
+    vmx_result result = vmxon(region);
+
+    vmxoff();
+    return result;
+}
+
+const struct vmx_unlocking *vmx_unlocking(void)
+{
+    static struct vmx_unlocking steps;
+    static bool done;
+    u64 value = feature_control();
+    u64 cr4 = read_cr4();
+    u64 region;
+
+    if (done)
+        return &steps;
+    done = true;
+    steps.was_locked = value & FEATURE_LOCKED;
+    if (steps.was_locked)
+        return &steps;
+
+    region = vmx_new_region();
+    vmx_prepare();
+    steps.vmxon_unlocked = try_vmxon_once(region);
+    steps.enabling = try_wrmsr(IA32_FEATURE_CONTROL, value | FEATURE_VMX);
+    steps.vmxon_enabled_but_unlocked = try_vmxon_once(region);
+    steps.locking = try_wrmsr(IA32_FEATURE_CONTROL, value | FEATURE_VMX | FEATURE_LOCKED);
+    write_cr4(cr4);
+    return &steps;
+}
+
+static bool msrs_are_there(u64 unused)
+{
+    (void)unused;
+    return vmx_caps()->basic;
+}
+
+static bool firmware_allows(u64 unused)
+{
+    (void)unused;
+    return !vmx_unlocking()->was_locked || feature_control() & FEATURE_VMX;
+}
+
+const struct need need_vmx_listed = {need_cpu_feature, CPU_VMX, .lacking = "no VMX"};
+
+const struct need need_vmx_msrs = {
+    .met = msrs_are_there,
+    .lacking = "vmx.caps.present fails",
+    .first = &need_vmx_listed,
+};
+
+const struct need need_vmx = {
+    .met = firmware_allows,
+    .lacking = "the firmware has locked VMX off; enable virtualization (VT-x) in its setup",
+    .first = &need_vmx_msrs,
+};
+
+const char *vmx_control_lacking(u64 control)
+{
+    static struct text reason;
+
+    if (vmx_offers(vmx_caps(), control))
+        return NULL;
+    reason = text_of("no VMX control '%s'", control_name(control));
+    return reason.chars;
+}
