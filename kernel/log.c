@@ -23,6 +23,8 @@ static void write_line(const char *prefix, const char *format, va_list args)
     format_to(put_printable, NULL, format, args);
     uart_put('\n');
     line_open = false;
+    /* Whatever comes next may kill the machine, and the log must then be whole up to here. */
+    uart_drain();
 }
 
 void log_begin(void)

@@ -3,7 +3,6 @@
 #include "arch/io.h"
 #include "arch/regs.h"
 #include "arch/segments.h"
-#include "kernel/uart.h"
 
 #define PM1_SLEEP_TYPE BITS(12, 10)
 #define PM1_SLEEP_ENABLE BIT(13)
@@ -55,7 +54,6 @@ static void reboot(void)
 
 void power_end(void)
 {
-    uart_drain();
     if (chosen == END_POWEROFF)
         power_off();
     if (chosen == END_REBOOT)

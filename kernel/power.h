@@ -6,5 +6,5 @@
 
 void power_init(enum run_end end, const struct acpi *acpi);
 
-/* Drains the console, then does what power_init() was told. If that fails, it halts. */
+/* Does what power_init() was told. If that fails, it halts. */
 _Noreturn void power_end(void);

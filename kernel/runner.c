@@ -6,7 +6,6 @@
 #include "kernel/log.h"
 #include "kernel/memory.h"
 #include "kernel/plan.h"
-#include "kernel/uart.h"
 #include "kernel/watchdog.h"
 
 enum outcome {
@@ -95,8 +94,6 @@ static enum outcome execute(void)
 {
     struct check_tally tally;
 
-    /* If this test kills the machine, the log must already be complete up to here. */
-    uart_drain();
     run_protected(check_needs_and_run);
     while (current.deferred_count)
         run_protected(current.deferred[--current.deferred_count]);

@@ -90,11 +90,10 @@ static void aim_at_deadline(void)
 
 void watchdog_start(u64 timeout_ms)
 {
-    if (!timer)
-        return;
     allowed_us = timeout_ms * 1000;
     deadline_us = clock_us() + allowed_us;
-    aim_at_deadline();
+    if (timer)
+        aim_at_deadline();
 }
 
 void watchdog_stop(void)
@@ -117,7 +116,7 @@ bool watchdog_claim_nmi(const struct trap_frame *frame)
         heard = true;
         return true;
     }
-    if (!timer->expired())
+    if (!timer || !timer->expired())
         return false;
     stop_if_late(frame);
     aim_at_deadline();
@@ -126,7 +125,7 @@ bool watchdog_claim_nmi(const struct trap_frame *frame)
 
 void watchdog_before_mode_switch(const struct trap_frame *frame)
 {
-    if (!deadline_us)
+    if (!timer || !deadline_us)
         return;
     stop_if_late(frame);
     if (timer == &pit_timer)

@@ -1,0 +1,50 @@
+# What the project's own tests need built, and the linters.
+
+# The kernel with deliberately bad tests and with twists (selftest/kernel), and a command beside it.
+TWISTED := $(BUILD)/selftest
+TWIST_SOURCES := $(sort $(wildcard selftest/kernel/*.c selftest/kernel/*.asm))
+TWIST_OBJECTS := $(call objects_of,$(TWIST_SOURCES))
+WRAPPED = $(shell sed -n 's/^WRAPS(\(.*\));/\1/p' $(TWIST_SOURCES))
+
+$(TWISTED)/assay.elf: $(BUILD)/assay.elf $(TWIST_OBJECTS)
+	@mkdir -p $(@D)
+	$(Q)$(LINK_KERNEL) $(WRAPPED:%=--wrap=%) $(KERNEL_OBJECTS) $(TWIST_OBJECTS) -o $@
+
+$(TWISTED)/assay: $(BUILD)/assay
+	$(Q)install -D $< $@
+
+# The kernel's pure code on the host.
+PURE_SOURCES := arch/cpuid.c arch/perfmon.c boot/multiboot2.c kernel/acpi.c kernel/format.c \
+	kernel/glob.c kernel/options.c vmx/caps.c vmx/vmcs.c $(wildcard selftest/host/*.c)
+PURE_OBJECTS := $(PURE_SOURCES:%=$(BUILD)/obj/host/%.o)
+SANITIZE := -fsanitize=undefined,address -fno-sanitize-recover=all
+
+$(BUILD)/obj/host/%.c.o: %.c mk/checks.mk
+	@mkdir -p $(@D)
+	$(Q)$(CC) $(C_BASE) $(SANITIZE) -MMD -MP -c $< -o $@
+
+$(TWISTED)/pure: $(PURE_OBJECTS)
+	@mkdir -p $(@D)
+	$(Q)$(CC) $(SANITIZE) -no-pie $^ -o $@
+
+.PHONY: selftest-programs
+selftest-programs: $(addprefix $(TWISTED)/,assay.elf assay.efi assay.iso assay pure)
+
+C_FILES := $(sort $(shell find boot $(KERNEL_FOLDERS) selftest tools -name '*.[ch]'))
+TIDY_STAMPS := $(patsubst %,$(BUILD)/tidy/%,$(filter %.c,$(C_FILES)))
+
+$(BUILD)/tidy/%: TIDY_FLAGS := $(KERNEL_CFLAGS)
+$(BUILD)/tidy/boot/uefi/%: TIDY_FLAGS := $(EFI_CFLAGS)
+$(BUILD)/tidy/selftest/host/%: TIDY_FLAGS := $(C_BASE)
+$(BUILD)/tidy/%: % $(filter %.h,$(C_FILES)) .clang-tidy
+	@mkdir -p $(@D)
+	$(Q)clang-tidy --quiet $< -- $(TIDY_FLAGS) > $@ 2>&1 || { cat $@; exit 1; }
+
+lint: $(TIDY_STAMPS)
+	$(Q)clang-format --dry-run --Werror $(C_FILES)
+	$(Q)$(PYTHON) -m flake8 tools selftest
+	$(Q)$(PYTHON) -m mypy --strict --no-error-summary --cache-dir $(BUILD)/mypy tools
+	@echo "clang-format, clang-tidy, flake8 and mypy found nothing"
+
+format:
+	$(Q)clang-format -i $(C_FILES)

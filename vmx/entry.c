@@ -136,5 +136,8 @@ vmx_result vmx_enter(struct guest_registers *registers, bool resume)
             return VMX_ENTRY_FAILED(reason & EXIT_BASIC_REASON, vmread(EXIT_QUALIFICATION));
         if (reason != REASON_EXCEPTION_OR_NMI || !watchdog_caused_exit(registers))
             return VMX_EXITED;
+        /* The guest took this NMI, so it was not blocking them, whatever the exit has saved. */
+        if (!(vmread(PIN_CONTROLS) & CONTROL_BIT(CTL_VIRTUAL_NMIS)))
+            vmwrite(GUEST_INTERRUPTIBILITY, vmread(GUEST_INTERRUPTIBILITY) & ~BLOCKED_BY_NMI);
     }
 }

@@ -1,0 +1,115 @@
+/*
+ * The kernel's pure code, built for the host with sanitizers. Each subcommand feeds one unit and
+ * prints what came of it as "key value" lines, for the Python tests to judge.
+ */
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+
+#include "arch/perfmon.h"
+#include "boot/multiboot2.h"
+#include "kernel/acpi.h"
+#include "kernel/options.h"
+#include "selftest/host/dump_source.h"
+#include "vmx/caps.h"
+
+static u8 *input;
+static size_t input_size;
+
+/* The buffer has no slack, so that a read past its end is caught. */
+static void read_input(void)
+{
+    static u8 buffer[MIB];
+
+    input_size = fread(buffer, 1, sizeof(buffer), stdin);
+    input = malloc(input_size ? input_size : 1);
+    memcpy(input, buffer, input_size);
+}
+
+static void show_options(char **arguments)
+{
+    struct text error = {0};
+
+    options_init(&options);
+    for (; *arguments; arguments++)
+        options_parse(&options, *arguments, &error);
+    printf("error %s\nrun %.*s\n", error.chars, (int)options.run.length, options.run.start);
+    printf("from %lu\nshard %lu/%lu\n", options.from, options.shard, options.shards);
+    printf("shuffle %d %lu\nrepeat %lu\n", options.shuffle, options.shuffle_seed, options.repeat);
+    printf("timeout %lu\nend %d\n", options.timeout_ms, options.end);
+    printf("console %#x %u\n", options.console_port, options.console_baud);
+}
+
+static void show_globs(char **arguments)
+{
+    for (size_t i = 0; arguments[i] && arguments[i + 1]; i += 2)
+        printf("%zu %d\n", i / 2, glob_matches(span_of(arguments[i]), arguments[i + 1]));
+}
+
+static void show_multiboot2(char **arguments)
+{
+    static struct boot_info boot;
+
+    (void)arguments;
+    read_input();
+    multiboot2_parse(&boot, input, input_size);
+    printf("line %s\ncut %d\nram", boot.command_line, boot.command_line_cut);
+    for (size_t i = 0; i < boot.ram_count; i++)
+        printf(" %#lx-%#lx", boot.ram[i].start, boot.ram[i].end);
+    printf("\n");
+}
+
+static const u8 *map_input(u64 physical, u64 size)
+{
+    return physical <= input_size && size <= input_size - physical ? input + physical : NULL;
+}
+
+/* The input is physical memory, with the root pointer at address 0. */
+static void show_acpi(char **arguments)
+{
+    u8 rsdp[RSDP_SIZE] = {0};
+    struct acpi acpi;
+
+    (void)arguments;
+    read_input();
+    memcpy(rsdp, input, MIN(input_size, sizeof(rsdp)));
+    acpi_parse(&acpi, rsdp, map_input);
+    printf("timer %#x\nhpet %#lx\ngsi %u\n", acpi.pm_timer_port, acpi.hpet, acpi.timer_gsi);
+    printf("ioapics %zu\noff %d %u\n", acpi.ioapic_count, acpi.has_soft_off, acpi.soft_off[0]);
+}
+
+static void show_cpu(char **arguments)
+{
+    const struct cpu_source *source = dump_source_open(arguments[0]);
+    struct perfmon perfmon = perfmon_decode(source);
+    struct vmx_caps caps;
+    bool has_msrs = vmx_caps_decode(&caps, source);
+    const struct cpu_info *cpu = &caps.cpu;
+
+    printf("vendor %s\nfamily %x\nmodel %x\n", cpu->vendor, cpu->family, cpu->model);
+    printf("stepping %x\nlong_mode %d\n", cpu->stepping, cpu_info_has(cpu, CPU_LONG_MODE));
+    printf("perfmon %u\ngp_count %u\n", perfmon.version, perfmon.general_count);
+    printf("gp_width %u\nfixed_count %u\n", perfmon.general_width, perfmon.fixed_count);
+    printf("vmx %d\nvmx_msrs %d\n", cpu_info_has(cpu, CPU_VMX), has_msrs);
+    for (enum control_word word = 0; word < WORD_COUNT; word++)
+        printf("%s %lx\n", control_words[word].name, vmx_default_controls(&caps, word));
+}
+
+int main(int count, char **arguments)
+{
+    static const struct {
+        const char *name;
+        void (*show)(char **arguments);
+    } units[] = {
+        {"options", show_options}, {"globs", show_globs}, {"multiboot2", show_multiboot2},
+        {"acpi", show_acpi},       {"cpu", show_cpu},
+    };
+
+    for (size_t i = 0; count > 1 && i < COUNT_OF(units); i++) {
+        if (strcmp(arguments[1], units[i].name) == 0) {
+            units[i].show(arguments + 2);
+            return 0;
+        }
+    }
+    return 2;
+}

@@ -1,0 +1,49 @@
+/* The option, and the twists that stand for firmware which the emulators do not have. */
+#include "selftest/kernel/twist.h"
+
+#include "arch/apic.h"
+#include "arch/msr.h"
+#include "arch/string.h"
+#include "kernel/boot_info.h"
+#include "kernel/options.h"
+#include "vmx/caps.h"
+
+#define OPTION "twist="
+#define APIC_BASE_X2APIC BIT(10)
+
+static struct span chosen;
+
+bool twist_is(const char *name)
+{
+    return span_is(chosen, name);
+}
+
+WRAPS(options_parse);
+void WRAPPER(options_parse)(struct options *into, const char *line, struct text *error)
+{
+    struct span rest = span_of(line);
+
+    /* It must be the last word, so that cutting it off leaves a line for the real parser. */
+    while (rest.length) {
+        struct span word = span_take(&rest, ' ');
+
+        if (!rest.length && word.length > strlen(OPTION) &&
+            memcmp(word.start, OPTION, strlen(OPTION)) == 0) {
+            static char shortened[COMMAND_LINE_SIZE];
+
+            chosen = (struct span){word.start + strlen(OPTION), word.length - strlen(OPTION)};
+            line = memcpy(shortened, line, word.start - line);
+        }
+    }
+    REAL(options_parse)(into, line, error);
+}
+
+WRAPS(apic_init);
+bool WRAPPER(apic_init)(void)
+{
+    if (twist_is("x2apic"))
+        wrmsr(IA32_APIC_BASE, rdmsr(IA32_APIC_BASE) | APIC_BASE_X2APIC);
+    if (twist_is("vmx_locked_off"))
+        wrmsr(IA32_FEATURE_CONTROL, FEATURE_LOCKED);
+    return REAL(apic_init)();
+}

@@ -1,0 +1,64 @@
+"""Where things are, and a reading of logs that owes nothing to the command's own."""
+
+import re
+import subprocess
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).resolve().parent.parent
+BUILD = ROOT / "build"
+ASSAY = BUILD / "assay"
+TWISTED = BUILD / "selftest" / "assay"
+SHARED = ROOT.parent / "shared"
+
+BOCHS_MODELS = ["tigerlake", "corei7_skylake_x", "corei7_haswell_4770", "core2_penryn_t9600",
+                "p4_prescott_celeron_336", "ryzen"]
+QEMU_MODELS = ["max", "Nehalem"]
+MACHINES = [("bochs", cpu) for cpu in BOCHS_MODELS] + [("qemu", cpu) for cpu in QEMU_MODELS]
+KNOWN_FAILURES = {"bochs": ROOT / "known-failures/bochs-2.7.txt",
+                  "qemu": ROOT / "known-failures/qemu-7.2.txt"}
+
+needs_shared = pytest.mark.skipif(not SHARED.is_dir(), reason="the reference folder is absent")
+
+
+def assay(*arguments, program=ASSAY, **keywords):
+    return subprocess.run([program, *map(str, arguments)], capture_output=True, text=True,
+                          timeout=900, **keywords)
+
+
+def catalog(*globs, program=ASSAY):
+    lines = assay("list", *globs, program=program).stdout.splitlines()
+    return {name: (section, summary) for name, section, summary in (x.split("\t") for x in lines)}
+
+
+def assert_refused(result, *words):
+    """Status 2, and one line that says why."""
+    assert result.returncode == 2, result.stdout + result.stderr
+    assert result.stdout == ""
+    assert result.stderr.count("\n") == 1 and result.stderr.startswith("assay: "), result.stderr
+    for word in words:
+        assert word in result.stderr
+
+
+@dataclass
+class Log:
+    text: str
+    names: list = field(default_factory=list)
+    outcomes: dict = field(default_factory=dict)
+    notes: dict = field(default_factory=dict)
+
+    def __post_init__(self):
+        pending = ""
+        for line in self.text.splitlines():
+            if found := re.fullmatch(r"(not )?ok \d+ (\S+)(?: # SKIP (.*))?", line):
+                self.names.append(found[2])
+                self.outcomes[found[2]] = "fail" if found[1] else "skip" if found[3] else "pass"
+                self.notes[found[2]] = pending + (found[3] or "")
+                pending = ""
+            else:
+                pending = "" if line.startswith("# options:") else pending + line + "\n"
+
+    def having(self, outcome):
+        return {name for name, seen in self.outcomes.items() if seen == outcome}

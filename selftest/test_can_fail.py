@@ -1,0 +1,44 @@
+"""The tests can fail: on a machine that is twisted to be wrong, they do."""
+
+import fnmatch
+
+import pytest
+
+from support import TWISTED, catalog
+
+
+def twisted(boot, twist, *globs):
+    return boot("bochs", *globs, program=TWISTED, twist=twist)
+
+
+def test_nothing_passes_on_dead_hardware(boot):
+    run = twisted(boot, "dead", "debug.*", "pmu.*")
+    assert run.names == list(catalog("debug.*", "pmu.*"))
+    assert run.having("pass") == set()
+
+
+@pytest.mark.parametrize("twist, globs", [
+    ("no_breakpoints", ["debug.data.*", "debug.io.*", "debug.access.*", "debug.table.*",
+                        "debug.several.*", "debug.enable.*", "debug.exec.faults_before*",
+                        "debug.segment.data_*", "debug.segment.code_*", "debug.gd.*_faults*"]),
+    ("no_step", ["debug.step.after_*", "debug.step.basic*", "debug.step.over_*",
+                 "debug.rep.step_*", "debug.mov_ss.*_the_step*"]),
+    ("late", ["debug.exec.*", "debug.data.*", "debug.io.*", "debug.step.after_*",
+              "debug.task.t_flag_*", "debug.int1.traps_after*"]),
+    ("wrong_slot", ["debug.exec.*", "debug.data.*", "debug.io.*", "debug.table.*"]),
+    ("rf_inverted", ["debug.rf.set_by_*", "debug.rf.clear_*", "debug.rf.kept_*"]),
+])
+def test_a_defect_fails_every_test_of_its_topics(boot, twist, globs):
+    run = twisted(boot, twist, *globs)
+    assert run.having("fail") == set(catalog(*globs))
+
+
+def test_tests_that_skip_everywhere_run_on_a_stand_in(boot):
+    globs = ["debug.btf.*", "debug.bus_lock.*", "debug.debugctl.*", "pmu.*"]
+    run = twisted(boot, "stand_in", *globs)
+    assert run.having("pass") == set(catalog(*globs)), run.stdout
+
+
+def test_bad_tests_are_no_part_of_the_release():
+    assert not fnmatch.filter(catalog(), "bad.*")
+    assert fnmatch.filter(catalog(program=TWISTED), "bad.*")

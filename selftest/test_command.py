@@ -1,0 +1,151 @@
+"""The command as a program: wrong usage, missing parts, signals, and `make deps`."""
+
+import os
+import pty
+import shutil
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import pytest
+
+from assay import errors, targets
+from assay.targets import base, qemu
+from support import ASSAY, ROOT, TWISTED, assay, assert_refused, catalog
+
+
+@pytest.mark.parametrize("arguments, words", [
+    ([], "required"),
+    (["frobnicate"], "invalid choice"),
+    (["grade"], "LOG"),
+    (["list", "nothing.*"], "no test matches 'nothing.*'"),
+    (["run", "--colour"], "--colour"),
+    (["run", "--target", "vax"], "invalid choice"),
+    (["run", "--smp", "0"], "--smp"),
+    (["run", "self.*", "nothing.*"], "no test matches 'nothing.*'"),
+    (["run", "--option", "skip=nothing"], "no test matches 'nothing'"),
+    (["run", "--option", "a b"], "no spaces"),
+    (["run", "--option", "x" * 5000], "4095 fit"),
+    (["run", "--option", "console=com2"], "com1"),
+    (["run", "--target", "bochs", "--cpu", "z80"], "no CPU 'z80'"),
+    (["run", "--target", "bochs", "--firmware", "uefi"], "--target qemu"),
+    (["run", "--target", "qemu", "--cpu", "z80"], "z80"),
+    (["run", "--target", "qemu", "--expect", "/nonexistent"], "/nonexistent"),
+    (["run", "--target", "qemu", "--log", "/nonexistent/log"], "/nonexistent/log"),
+])
+def test_wrong_usage(arguments, words):
+    assert_refused(assay(*arguments), words)
+
+
+@pytest.mark.parametrize("target, package", [("bochs", "bochs"), ("qemu", "qemu-system-x86")])
+def test_a_missing_emulator(tmp_path, target, package):
+    (tmp_path / "python3").symlink_to(sys.executable)
+    assert_refused(assay("run", "--target", target, env={"PATH": str(tmp_path)}), package)
+
+
+def test_missing_images(tmp_path):
+    assert_refused(assay("list", program=shutil.copy(ASSAY, tmp_path)), "assay.elf", "make")
+
+
+def test_it_works_through_a_link_from_another_folder(tmp_path):
+    (tmp_path / "link").symlink_to(ASSAY)
+    result = assay("run", "self.fault.*", "--target", "qemu", "debug.gd.read_faults", "--expect",
+                   "shipped", program="./link", cwd=tmp_path)
+    assert result.returncode == 0 and "1 passed, 1 failed" in result.stdout
+    assert os.listdir(tmp_path) == ["link"]
+
+
+def test_version():
+    assert assay("--version").stdout == f"assay {(ROOT / 'VERSION').read_text()}"
+
+
+def test_list_selects():
+    assert list(catalog("debug.step.basi?")) == ["debug.step.basic"]
+
+
+@pytest.mark.parametrize("flags, accessible, default", [
+    ({"vmx"}, True, "kvm"), ({"vmx"}, False, "bochs"), ({"svm"}, True, "bochs"),
+    (set(), True, "bochs")])
+def test_the_default_target(monkeypatch, flags, accessible, default):
+    monkeypatch.setattr(qemu, "_cpu_flags", lambda: flags)
+    monkeypatch.setattr(qemu, "_kvm_is_open", lambda: accessible)
+    assert targets.default_name() == default
+
+
+def test_the_kvm_target_without_touching_kvm(monkeypatch, tmp_path):
+    monkeypatch.setattr(qemu, "_kvm_is_open", lambda: True)
+    monkeypatch.setattr(qemu, "_cpu_flags", set)
+    with pytest.raises(errors.NoVerdict, match="vmx or svm"):
+        qemu.Kvm(base.Machine())
+    monkeypatch.setattr(qemu, "_cpu_flags", lambda: {"vmx"})
+    assert "-accel kvm -cpu host" in " ".join(qemu.Kvm(base.Machine()).prepare(tmp_path))
+
+
+def test_progress_on_a_terminal():
+    master, slave = pty.openpty()
+    subprocess.run([ASSAY, "run", "--target", "qemu", "self.*"], stdout=subprocess.DEVNULL,
+                   stderr=slave, check=True)
+    os.close(slave)
+    shown = os.read(master, 65536).decode()
+    os.close(master)
+    assert "\r[" in shown and "] self." in shown and shown.endswith("\r\x1b[K")
+
+
+def processes_in(folder):
+    found = []
+    for link in Path("/proc").glob("[0-9]*/cwd"):
+        try:
+            if str(folder) in os.readlink(link):
+                found.append(link.parent.name)
+        except OSError:
+            pass
+    return found
+
+
+def eventually(condition):
+    deadline = time.monotonic() + 30
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.05)
+
+
+@pytest.mark.parametrize("target", ["bochs", "qemu"])
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
+def test_no_emulator_outlives_the_command(tmp_path, target, number):
+    process = subprocess.Popen(
+        [TWISTED, "run", "--target", target, "bad.hang.spins", "--option", "timeout=86400000"],
+        env={**os.environ, "TMPDIR": str(tmp_path)}, stderr=subprocess.PIPE, text=True)
+    try:
+        eventually(lambda: any("# options" in x.read_text() for x in tmp_path.glob("*/serial")))
+        assert processes_in(tmp_path)
+        process.send_signal(number)
+        assert "Traceback" not in process.communicate(timeout=30)[1]
+    finally:
+        process.kill()
+    assert process.returncode == -number
+    eventually(lambda: not processes_in(tmp_path))
+    assert number == signal.SIGKILL or not os.listdir(tmp_path)
+
+
+def deps(tmp_path, release, programs):
+    (tmp_path / "os-release").write_text(release)
+    for name, body in programs.items():
+        (tmp_path / name).write_text(f"#!/bin/sh\n{body}\n")
+        (tmp_path / name).chmod(0o755)
+    env = {"PATH": f"{tmp_path}:{os.environ['PATH']}", "OS_RELEASE": str(tmp_path / "os-release")}
+    return subprocess.run([ROOT / "mk/deps.sh", "all"], env=env, capture_output=True, text=True,
+                          check=True).stdout
+
+
+def test_deps_names_the_packages_elsewhere(tmp_path):
+    said = deps(tmp_path, "ID=fedora\nVERSION_ID=40\n", {"apt-get": "exit 1"})
+    assert "not Debian 12" in said and "nasm" in said and "clang-tidy" in said
+
+
+def test_deps_installs_only_what_is_missing(tmp_path):
+    said = deps(tmp_path, 'ID=debian\nVERSION_ID="12"\n', {
+        "dpkg-query": '[ "$4" != nasm ] && echo installed', "apt-get": 'echo "apt-get $*"',
+        "sudo": '"$@"'})
+    assert said.splitlines()[-1].endswith(" install nasm")

@@ -1,0 +1,108 @@
+"""The kernel's parsers and decoders, built for the host."""
+
+import csv
+import fnmatch
+import random
+import struct
+import subprocess
+
+import pytest
+
+from assay import globs
+from support import BUILD, SHARED, needs_shared
+
+
+def pure(*arguments, data=b""):
+    done = subprocess.run([BUILD / "selftest/pure", *arguments], input=data, capture_output=True,
+                          env={"ASAN_OPTIONS": "detect_leaks=0"}, timeout=60)
+    assert done.returncode == 0, done.stderr.decode()
+    return dict(line.partition(" ")[::2] for line in done.stdout.decode("latin-1").split("\n"))
+
+
+def test_options():
+    seen = pure("options", "run=a.* from=0x10\tshard=2/3  shuffle=0 end=reboot timeout=20",
+                "repeat=4 run=b,c console=0x2f8,9600")
+    assert seen == {"error": "", "run": "b,c", "from": "16", "shard": "2/3", "shuffle": "1 0",
+                    "repeat": "4", "timeout": "20", "end": "2", "console": "0x2f8 9600", "": ""}
+
+
+@pytest.mark.parametrize("word", [
+    "run", "run=", "from=0", "from=-1", "from=1x", "from=0x", "from=18446744073709551617",
+    "shard=0/2", "shard=3/2", "shard=1", "shard=1/0", "shuffle", "repeat=0", "timeout=0", "list=1",
+    "end=", "end=haltx", "console=com5", "console=com1,1234", "console=0x20", "crashed=maybe",
+    "watchdog=cat", "Run=x", "=", "x" * 1000])
+def test_a_bad_option_is_named_and_the_good_ones_hold(word):
+    seen = pure("options", f"{word} end=poweroff another=mistake")
+    assert f"option '{word[:100]}'" in seen["error"] and seen["end"] == "1"
+
+
+def test_kernel_and_host_agree_on_globs():
+    generator = random.Random(1)
+    pairs = [("".join(generator.choices("ab.*?", k=generator.randrange(7))),
+              "".join(generator.choices("ab.", k=generator.randrange(7)))) for _ in range(3000)]
+    seen = pure("globs", *(word for pair in pairs for word in pair))
+    for i, (glob, name) in enumerate(pairs):
+        assert (seen[str(i)] == "1") == globs.matches(glob, name) == fnmatch.fnmatchcase(name, glob)
+
+
+def tag(kind, body):
+    return (struct.pack("<II", kind, 8 + len(body)) + body).ljust((len(body) + 15) // 8 * 8, b"\0")
+
+
+RANGES = [(0, 0x9F000, 1), (0xF0000, 0x10000, 2), (0x100000, 0x100000, 1), (0x200000, 0x1000, 1)]
+MULTIBOOT2 = bytes(8) + tag(1, b"run=x\0") + tag(6, struct.pack("<II", 32, 0) + b"".join(
+    struct.pack("<QQI12x", *entry) for entry in RANGES)) + tag(0, b"")
+
+
+def test_multiboot2():
+    seen = pure("multiboot2", data=MULTIBOOT2)
+    assert (seen["line"], seen["ram"]) == ("run=x", "0-0x9f000 0x100000-0x201000")
+    assert pure("multiboot2", data=bytes(8) + tag(1, b"x" * 5000 + b"\0"))["cut"] == "1"
+
+
+def acpi_memory():
+    def table(signature, body):
+        return (signature + struct.pack("<I28x", 36 + len(body)) + body).ljust(256, b"\0")
+
+    madt = bytes(8) + struct.pack("<BBHII", 1, 12, 0, 0xFEC00000, 0) + struct.pack(
+        "<BBBBIH", 2, 10, 0, 0, 2, 0)
+    return b"".join([
+        (b"RSD PTR " + struct.pack("<7xBI4xQ", 2, 0, 256)).ljust(256, b"\0"),
+        table(b"XSDT", struct.pack("<3Q", 512, 768, 1024)),
+        table(b"FACP", struct.pack("<4xI32xI", 1280, 0x608)),
+        table(b"APIC", madt),
+        table(b"HPET", struct.pack("<8xQ", 0xFED00000)),
+        table(b"DSDT", b"\x08_S5_\x12\x06\x04\x0a\x07\x00\x00\x00"),
+    ])
+
+
+def test_acpi():
+    assert pure("acpi", data=acpi_memory()) == {
+        "timer": "0x608", "hpet": "0xfed00000", "gsi": "2", "ioapics": "1", "off": "1 7", "": ""}
+
+
+@pytest.mark.parametrize("unit, sound", [("multiboot2", MULTIBOOT2), ("acpi", acpi_memory())],
+                         ids=["multiboot2", "acpi"])
+def test_damaged_firmware_data_is_read_within_bounds(unit, sound):
+    generator = random.Random(2)
+    places = [i for i, byte in enumerate(sound) if byte]
+    for _ in range(150):
+        damaged = bytearray(sound)
+        for place in generator.sample(places, 3):
+            damaged[place] = generator.randrange(256)
+        assert pure(unit, data=damaged[:generator.choice([len(sound), max(places), 100])])
+
+
+def real_cpus():
+    with open(SHARED / "cpus/expected.tsv") as table:
+        rows = list(csv.DictReader(table, delimiter="\t"))
+    return [(row, SHARED / "cpus" / row["file"]) for row in rows]
+
+
+@needs_shared
+def test_real_cpus_decode_as_expected():
+    for row, dump in real_cpus():
+        seen = pure("cpu", dump)
+        keys = ["vendor", "family", "model", "stepping", "long_mode", "perfmon", "vmx"]
+        keys += ["gp_count", "gp_width", "fixed_count"] if row["perfmon"] != "0" else []
+        assert {key: seen[key].strip() for key in keys} == {key: row[key].strip() for key in keys}
