@@ -33,6 +33,7 @@ enum apic_register {
 #define VERSION_LAST_LVT BITS(23, 16)
 #define SPURIOUS_ENABLE BIT(8)
 #define DELIVER_NMI (4U << 8)
+#define DELIVER_INIT (5U << 8)
 #define ICR_ASSERT BIT(14)
 #define LVT_MASKED BIT(16)
 #define LVT_PERIODIC BIT(17)
@@ -89,6 +90,11 @@ void apic_raise(unsigned vector)
 void apic_raise_nmi(void)
 {
     send_to_self(DELIVER_NMI);
+}
+
+void apic_raise_init(void)
+{
+    send_to_self(DELIVER_INIT);
 }
 
 void apic_timer_start(unsigned vector, u32 ticks, bool periodic)

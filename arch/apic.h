@@ -17,6 +17,9 @@ void apic_eoi(void);
 void apic_raise(unsigned vector);
 void apic_raise_nmi(void);
 
+/* Unless VMX operation holds it back, this resets the processor. */
+void apic_raise_init(void);
+
 /* The timer counts down at the undivided rate of its clock. */
 void apic_timer_start(unsigned vector, u32 ticks, bool periodic);
 u32 apic_timer_remaining(void);

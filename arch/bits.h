@@ -46,6 +46,9 @@
 #define CR4_CET BIT(23)
 #define CR4_FRED BIT(32)
 
+/* The bits of CR4 that the kernel keeps running with, set or clear. */
+#define CR4_HARMLESS (BITS(4, 0) | BITS(11, 6) | BITS(18, 16))
+
 #define EFER_SCE BIT(0)
 #define EFER_LME BIT(8)
 #define EFER_LMA BIT(10)

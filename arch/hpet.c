@@ -58,9 +58,14 @@ bool hpet_replace_pit(bool replace)
 
 void hpet_start(u32 ticks)
 {
-    due = hpet_count() + ticks;
+    /* A 32-bit timer also fires when the counter wraps, so each shot counts from zero. */
+    hpet[HPET_CONFIG] = CONFIG_LEGACY_ROUTE;
+    hpet[HPET_COUNTER] = 0;
+    hpet[HPET_COUNTER + 1] = 0;
+    due = ticks;
     hpet[HPET_TIMER0_COMPARATOR] = due;
     hpet[HPET_TIMER0_CONFIG] = TIMER_32_BIT | TIMER_INTERRUPT;
+    hpet[HPET_CONFIG] = CONFIG_LEGACY_ROUTE | CONFIG_ENABLE;
 }
 
 void hpet_stop(void)

@@ -14,7 +14,7 @@ u32 hpet_count(void);
 /* Takes the interrupt line from the PIT, or gives it back. False if this HPET cannot. */
 bool hpet_replace_pit(bool replace);
 
-/* `ticks` must be below 2^31. */
+/* Only while it replaces the PIT. `ticks` must be below 2^31. */
 void hpet_start(u32 ticks);
 void hpet_stop(void);
 bool hpet_expired(void);

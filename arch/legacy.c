@@ -12,6 +12,8 @@ struct switch_state {
     u32 esp;
     u32 tr;
     u32 ss;
+    u32 after_entering;
+    u32 before_leaving;
     struct table_register idtr;
     struct table_register long_idtr;
 } PACKED;
@@ -148,18 +150,22 @@ static void run_until_trap(enum mode mode, struct trap_frame *frame)
 
 void legacy_run(enum mode mode, struct trap_frame *frame)
 {
-    *state() = (struct switch_state){
-        .long_cr3 = read_cr3(),
-        .cr3 = (u64)low->pdpt,
-        .tr = SEL_TSS32,
-        .idtr = {sizeof(low->idt32) - 1, (u64)low->idt32},
-        .long_idtr = read_idtr(),
-    };
+    state()->long_cr3 = read_cr3();
+    state()->long_idtr = read_idtr();
+    state()->cr3 = (u64)low->pdpt;
+    state()->tr = SEL_TSS32;
+    state()->idtr = (struct table_register){sizeof(low->idt32) - 1, (u64)low->idt32};
     if (mode == MODE_REAL)
         state()->idtr = (struct table_register){sizeof(low->ivt) - 1, (u64)low->ivt};
     do
         run_until_trap(mode, frame);
     while (trap_dispatch(frame) == TRAP_RESUME);
+}
+
+void legacy_set_hooks(u32 after_entering, u32 before_leaving)
+{
+    state()->after_entering = after_entering;
+    state()->before_leaving = before_leaving;
 }
 
 u16 legacy_task_register(void)

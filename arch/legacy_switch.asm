@@ -15,6 +15,8 @@ saved_cr3: dd 0
 saved_esp: dd 0
 saved_tr: dd 0
 saved_ss: dd 0
+after_entering: dd 0
+before_leaving: dd 0
 idtr: times 10 db 0
 long_idtr: times 10 db 0
 
@@ -47,6 +49,13 @@ switch_stack:
     popad
     add esp, 4
     iretd
+%endmacro
+
+%macro call_hook 1
+    cmp dword [ebp + OFFSET(%1)], 0
+    je %%none
+    call [ebp + OFFSET(%1)]
+%%none:
 %endmacro
 
 %macro stubs 1
@@ -96,6 +105,7 @@ leave_long_mode:
     test al, CR0_PE
     jz .real
     mov cr0, eax
+    call_hook after_entering
     mov esp, [ebp + OFFSET(saved_esp)]
     pop_registers_and_return
 .real:
@@ -160,6 +170,7 @@ enter_long_mode:
     lea esp, [ebp + OFFSET(switch_stack)]
     push RFLAGS_FIXED
     popfd
+    call_hook before_leaving
     mov [ebp + OFFSET(saved_esp)], esi
     mov [ebp + OFFSET(saved_ss)], edi
     str [ebp + OFFSET(saved_tr)]

@@ -81,7 +81,8 @@ void mode_run(enum mode mode, struct trap_frame *frame)
         run_ia32e(frame);
     else
         legacy_run(mode, frame);
-    mode_reset();
+    running.mode = MODE_LONG;
+    running.result = NULL;
 }
 
 u64 mode_call_ring3(u64 (*function)(u64), u64 argument)
@@ -103,6 +104,7 @@ enum mode mode_current(void)
 
 void mode_reset(void)
 {
+    legacy_set_hooks(0, 0);
     running.mode = MODE_LONG;
     running.result = NULL;
 }

@@ -42,5 +42,5 @@ u64 mode_call_ring3(u64 (*function)(u64), u64 argument);
 /* The mode of the mode_run() in progress, or MODE_LONG. */
 enum mode mode_current(void);
 
-/* Forgets a mode_run() that will never return. */
+/* Forgets a mode_run() that will never return, and the hooks of legacy.h. */
 void mode_reset(void);

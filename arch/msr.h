@@ -1,4 +1,4 @@
-/* Model-specific registers: access, and the ones that belong to no driver. */
+/* Model-specific registers: access, and the ones that no single driver owns. */
 #pragma once
 
 #include "arch/fault.h"
@@ -9,8 +9,16 @@
 #define IA32_SYSENTER_EIP 0x176
 #define IA32_DEBUGCTL 0x1d9
 #define IA32_PAT 0x277
+#define IA32_PERF_GLOBAL_CTRL 0x38f
+#define IA32_RTIT_CTL 0x570
+#define IA32_S_CET 0x6a2
+#define IA32_INTERRUPT_SSP_TABLE_ADDR 0x6a8
+#define IA32_PKRS 0x6e1
 #define IA32_X2APIC_FIRST 0x800
+#define IA32_X2APIC_TPR 0x808
 #define IA32_X2APIC_LAST 0x8ff
+#define IA32_BNDCFGS 0xd90
+#define IA32_LBR_CTL 0x14ce
 #define IA32_EFER 0xc0000080
 #define IA32_STAR 0xc0000081
 #define IA32_LSTAR 0xc0000082

@@ -120,3 +120,8 @@ u64 physical_of(const volatile void *pointer)
         return linear - DIRECT_MAP;
     return linear < (u64)image_start ? linear : linear + image_offset;
 }
+
+void *image_address(u64 physical)
+{
+    return (void *)(physical - image_offset);
+}

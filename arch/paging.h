@@ -44,3 +44,6 @@ u64 paging_first_directory(void);
 
 /* The physical address of something in the image, in low memory or in the direct map. */
 u64 physical_of(const volatile void *pointer);
+
+/* The other way, for something in the image. */
+void *image_address(u64 physical);

@@ -4,8 +4,7 @@
  */
 #pragma once
 
-#include "arch/fault.h"
-#include "kernel/format.h"
+#include "kernel/fault_text.h"
 
 struct check_site {
     const char *file;
@@ -46,9 +45,6 @@ bool check_failed(struct check_site site, const char *what, const char *expected
 
 /* Names the step of a sweep, in front of every failure until the next call. */
 PRINTF(1, 2) void check_context(const char *format, ...);
-
-/* "#GP(0x0)", "#UD", "interrupt 0x50" or "no fault". */
-struct text fault_text(fault_t fault);
 
 /* These end the test as failed: after a failed check, or because the test itself is broken. */
 _Noreturn void test_give_up(void);

@@ -104,6 +104,16 @@ static bool set_timeout(struct options *into, struct span value)
     return parse_number(value, SHORTEST_TIMEOUT_MS, LONGEST_TIMEOUT_MS, &into->timeout_ms);
 }
 
+static bool set_seed(struct options *into, struct span value)
+{
+    return parse_number(value, 0, UINT64_MAX, &into->seed);
+}
+
+static bool set_rounds(struct options *into, struct span value)
+{
+    return parse_number(value, 1, UINT64_MAX, &into->rounds);
+}
+
 static bool set_list(struct options *into, struct span value)
 {
     into->list = true;
@@ -165,6 +175,8 @@ static const struct {
     {"shuffle", set_shuffle, "shuffle=SEED, a number"},
     {"repeat", set_repeat, "repeat=N, from 1 to 1000000"},
     {"timeout", set_timeout, "timeout=MS, from 10 to 86400000"},
+    {"seed", set_seed, "seed=N, a number"},
+    {"rounds", set_rounds, "rounds=N, with N at least 1"},
     {"list", set_list, "list, with no value"},
     {"dump", set_dump, "dump, with no value"},
     {"console", set_console, "console=com1|com2|com3|com4|PORT|none[,BAUD]"},
@@ -181,6 +193,8 @@ void options_init(struct options *into)
         .shards = 1,
         .repeat = 1,
         .timeout_ms = 5000,
+        .seed = 1,
+        .rounds = 1000,
         .console_port = com_ports[0],
         .console_baud = UART_FASTEST_BAUD,
     };

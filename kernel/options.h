@@ -36,6 +36,8 @@ struct options {
     u64 shuffle_seed;
     u64 repeat;
     u64 timeout_ms;
+    u64 seed; /* this and the next are for tests that search at random */
+    u64 rounds;
     bool list;
     bool dump;
     u16 console_port;

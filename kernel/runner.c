@@ -25,6 +25,11 @@ static struct {
     size_t deferred_count;
 } current;
 
+enum mode test_mode(void)
+{
+    return current.test->mode;
+}
+
 void test_defer(void (*undo)(void))
 {
     for (size_t i = 0; i < current.deferred_count; i++)

@@ -88,6 +88,9 @@ struct unproven {
     const char *reason;
 };
 
+/* The mode of the running test, for a need that depends on it. */
+enum mode test_mode(void);
+
 /* Runs `undo` when the test ends, however it ends. The last one deferred runs first. */
 void test_defer(void (*undo)(void));
 

@@ -47,7 +47,7 @@ static bool try_timer(const struct timer *candidate, u32 gsi)
     /* Unmasking a line that is already high may count as an edge. */
     clock_delay_us(TRIAL_SHOT_US);
     heard = false;
-    /* An emulator may pass the comparator before it is set, so one silent shot proves nothing. */
+    /* A busy emulator may be slow to deliver a shot, so one silent shot proves nothing. */
     for (u64 shot = TRIAL_SHOT_US; !heard && clock_us() - start < TRIAL_PATIENCE_US; shot *= 4) {
         u64 fired = clock_us();
 

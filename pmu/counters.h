@@ -1,12 +1,11 @@
 /* The architectural general-purpose counters (SDM 18.13). */
 #pragma once
 
-#include "arch/fault.h"
+#include "arch/msr.h"
 #include "arch/perfmon.h"
 
 #define IA32_PMC0 0xc1
 #define IA32_PERFEVTSEL0 0x186
-#define IA32_PERF_GLOBAL_CTRL 0x38f
 
 #define SELECT_USR BIT(16)
 #define SELECT_OS BIT(17)

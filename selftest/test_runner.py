@@ -79,7 +79,7 @@ def test_a_shuffled_run_blames_the_right_test(boot):
 
 
 def test_the_run_resumes_after_the_emulator_dies(boot):
-    run = boot("qemu", "debug.segment.code_base_real", "self.fault.*")
-    assert "killed by signal 11" in run.notes["debug.segment.code_base_real"]
-    assert "the emulator died" in run.notes["debug.segment.code_base_real"]
+    run = boot("qemu", "bad.lethal.to_qemu", "self.fault.*", program=TWISTED)
+    assert "killed by signal 11" in run.notes["bad.lethal.to_qemu"]
+    assert "the emulator died" in run.notes["bad.lethal.to_qemu"]
     assert run.having("pass") == {"self.fault.is_a_value"}

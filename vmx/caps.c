@@ -92,10 +92,5 @@ bool vmx_has_activity(const struct vmx_caps *caps, u64 state)
 
 u64 vmx_default_controls(const struct vmx_caps *caps, enum control_word word)
 {
-    u64 nameless = 0;
-
-    FOR_EACH_BIT (bit, control_words[word].default1)
-        if (!control_name(word * 64 + bit))
-            nameless |= BIT(bit);
-    return allowed_value(caps->words[word], nameless);
+    return allowed_value(caps->words[word], control_words[word].default1 & ~named_controls(word));
 }

@@ -92,7 +92,8 @@ static bool watchdog_caused_exit(const struct guest_registers *r)
 {
     struct trap_frame frame;
 
-    if ((vmread(EXIT_EVENT) & ~EVENT_NMI_UNBLOCKED) != EVENT(EVENT_NMI, VECTOR_NMI))
+    if (vmread(EXIT_REASON) != REASON_EXCEPTION_OR_NMI ||
+        (vmread(EXIT_EVENT) & ~EVENT_NMI_UNBLOCKED) != EVENT(EVENT_NMI, VECTOR_NMI))
         return false;
     frame = (struct trap_frame){
         .rax = r->rax,
@@ -120,22 +121,29 @@ static bool watchdog_caused_exit(const struct guest_registers *r)
     return watchdog_claim_nmi(&frame);
 }
 
+vmx_result vmx_exit_result(void)
+{
+    u64 reason = vmread(EXIT_REASON);
+
+    if (reason & EXIT_ENTRY_FAILED)
+        return VMX_ENTRY_FAILED(reason & EXIT_BASIC_REASON, vmread(EXIT_QUALIFICATION));
+    return VMX_EXITED;
+}
+
 vmx_result vmx_enter(struct guest_registers *registers, bool resume)
 {
     for (;; resume = true) {
         u64 rflags = vmx_transition(registers, resume);
-        u64 reason;
+        vmx_result result;
 
         if (rflags)
             return vmx_result_of(rflags, vmx_current_error);
         segments_load_tss64();
         reload_code_and_stack();
 
-        reason = vmread(EXIT_REASON);
-        if (reason & EXIT_ENTRY_FAILED)
-            return VMX_ENTRY_FAILED(reason & EXIT_BASIC_REASON, vmread(EXIT_QUALIFICATION));
-        if (reason != REASON_EXCEPTION_OR_NMI || !watchdog_caused_exit(registers))
-            return VMX_EXITED;
+        result = vmx_exit_result();
+        if (result != VMX_EXITED || !watchdog_caused_exit(registers))
+            return result;
         /* The guest took this NMI, so it was not blocking them, whatever the exit has saved. */
         if (!(vmread(PIN_CONTROLS) & CONTROL_BIT(CTL_VIRTUAL_NMIS)))
             vmwrite(GUEST_INTERRUPTIBILITY, vmread(GUEST_INTERRUPTIBILITY) & ~BLOCKED_BY_NMI);

@@ -18,9 +18,15 @@ void vmcs_init(struct vmcs *vmcs);
 /* Writes every field that exists; or, given what the VMCS already holds, those that differ. */
 void vmcs_write(const struct vmcs *vmcs, const struct vmcs *held);
 
+/* In `held`: a value that differs from any that a test would write. */
+#define VMCS_UNKNOWN 0x6e776f6e6b6e753fUL
+
 /*
  * VMLAUNCH or VMRESUME. Returns VMX_EXITED once the guest has caused an exit, or else why it never
  * ran. After an exit the descriptor tables, TR, CS and SS are the kernel's, and NMIs are unblocked.
  * The watchdog's NMI is not reported: the guest goes on, or the test ends as hung.
  */
 vmx_result vmx_enter(struct guest_registers *registers, bool resume);
+
+/* After a return to HOST_RIP: VMX_EXITED, or how the entry failed. */
+vmx_result vmx_exit_result(void);

@@ -1,9 +1,6 @@
 #include "vmx/instructions.h"
 
-#include "arch/bits.h"
 #include "kernel/check.h"
-
-#define RESULT_KIND BITS(52, 48)
 
 /* Follows an instruction, whose operands start at %2. Nothing may touch the flags in between. */
 #define THEN_FLAGS "pushfq; pop %1"
@@ -23,38 +20,6 @@ u32 vmx_current_error(void)
                      : "r"((u64)vmcs_fields[INSTRUCTION_ERROR].encoding)
                      : "cc");
     return error;
-}
-
-vmx_result vmx_result_of(u64 rflags, u32 (*read_error)(void))
-{
-    switch (rflags & RFLAGS_STATUS) {
-    case 0:
-        return VMX_OK;
-    case RFLAGS_CF:
-        return VMX_FAIL_INVALID;
-    case RFLAGS_ZF:
-        return VMX_FAIL(read_error());
-    default:
-        return VMX_ODD_FLAGS(rflags & RFLAGS_STATUS);
-    }
-}
-
-struct text vmx_result_text(vmx_result result)
-{
-    switch (result & RESULT_KIND) {
-    case VMX_FAIL_INVALID:
-        return text_of("VMfailInvalid");
-    case VMX_FAIL(0):
-        return text_of("error %u", (u32)result);
-    case VMX_EXITED:
-        return text_of("an entry");
-    case VMX_ODD_FLAGS(0):
-        return text_of("status flags %#x", (u32)result);
-    case VMX_ENTRY_FAILED(0, 0):
-        return text_of("exit %u with qualification %#x", (u16)result, (u32)(result >> 16));
-    default:
-        return result ? fault_text(result) : text_of("success");
-    }
 }
 
 static vmx_result finish(fault_t fault, u64 rflags)
@@ -143,14 +108,19 @@ vmx_result try_vmwrite(u64 encoding, u64 value)
     return finish(fault, rflags);
 }
 
+void vmx_insist(vmx_result result, const char *instruction)
+{
+    if (result != VMX_OK)
+        test_abort("%s: expected success, got %s", instruction, vmx_result_text(result).chars);
+}
+
 u64 vmread(enum vmcs_field field)
 {
     u64 value = 0;
     vmx_result result = try_vmread(vmcs_fields[field].encoding, &value);
 
     if (result != VMX_OK)
-        test_abort("VMREAD of %s: expected success, got %s", vmcs_fields[field].name,
-                   vmx_result_text(result).chars);
+        vmx_insist(result, text_of("VMREAD of %s", vmcs_fields[field].name).chars);
     return value;
 }
 
@@ -159,6 +129,5 @@ void vmwrite(enum vmcs_field field, u64 value)
     vmx_result result = try_vmwrite(vmcs_fields[field].encoding, value);
 
     if (result != VMX_OK)
-        test_abort("VMWRITE of %s: expected success, got %s", vmcs_fields[field].name,
-                   vmx_result_text(result).chars);
+        vmx_insist(result, text_of("VMWRITE of %s", vmcs_fields[field].name).chars);
 }

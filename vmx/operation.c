@@ -15,6 +15,7 @@ static struct {
     u64 physical;
 } regions[16];
 static size_t region_count;
+static u64 vmxon_region;
 
 const struct vmx_caps *vmx_caps(void)
 {
@@ -89,27 +90,25 @@ void vmx_prepare(void)
     write_cr4(allowed_value(vmx_caps()->cr4, read_cr4()) | CR4_VMXE);
 }
 
-static void insist(vmx_result result, const char *instruction)
-{
-    if (result != VMX_OK)
-        test_abort("%s: expected success, got %s", instruction, vmx_result_text(result).chars);
-}
-
 u64 vmx_start(void)
 {
-    u64 region = vmx_new_region();
-
+    vmxon_region = vmx_new_region();
     vmx_prepare();
-    insist(vmxon(region), "VMXON");
-    return region;
+    vmx_insist(vmxon(vmxon_region), "VMXON");
+    return vmxon_region;
+}
+
+u64 vmx_vmxon_region(void)
+{
+    return vmxon_region;
 }
 
 u64 vmx_new_vmcs(void)
 {
     u64 region = vmx_new_region();
 
-    insist(vmclear(region), "VMCLEAR");
-    insist(vmptrld(region), "VMPTRLD");
+    vmx_insist(vmclear(region), "VMCLEAR");
+    vmx_insist(vmptrld(region), "VMPTRLD");
     return region;
 }
 

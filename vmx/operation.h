@@ -41,5 +41,8 @@ void vmx_prepare(void);
 /* vmx_prepare() and VMXON; a failure ends the test. Returns the VMXON region. */
 u64 vmx_start(void);
 
+/* The region of the last vmx_start(). */
+u64 vmx_vmxon_region(void);
+
 /* Makes a new, clear VMCS the current one, and returns it. */
 u64 vmx_new_vmcs(void);

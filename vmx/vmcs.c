@@ -37,6 +37,15 @@ const char *control_name(enum control control)
     }
 }
 
+u64 named_controls(enum control_word word)
+{
+#define CONTROL(name, in_word, bit, text) | (word == WORD_##in_word ? BIT(bit) : 0)
+    return 0
+#include "vmx/controls.def"
+        ;
+#undef CONTROL
+}
+
 const char *exit_reason_name(unsigned reason)
 {
     switch (reason) {

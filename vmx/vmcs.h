@@ -95,6 +95,9 @@ u64 field_bits(enum vmcs_field field);
 /* The manual's name, or NULL for a bit that controls.def does not list. */
 const char *control_name(enum control control);
 
+/* The bits of a word that controls.def lists. */
+u64 named_controls(enum control_word word);
+
 /* The control without which a word counts as zero, or CTL_ALWAYS. */
 enum control word_activator(enum control_word word);
 

@@ -192,6 +192,14 @@ TEST(bad, fatal, c_reset, "-", "resets the machine")
     spin_forever();
 }
 
+TEST(bad, lethal, to_qemu, "-", "hits a breakpoint while CS has a base, which QEMU 7.2 dies of")
+{
+    struct trap_frame frame = snippet_frame(MODE_REAL, LABEL(self_fault));
+
+    breakpoint_set(0, BREAK_EXECUTE, label_linear(LABEL(self_fault), MODE_REAL), 1);
+    snippet_try(MODE_REAL, &frame);
+}
+
 static enum trap_action never_return(struct trap_frame *frame, void *context)
 {
     (void)frame;

@@ -7,7 +7,7 @@
 #define ABOVE_4G (4 * GIB + SPARE_LINEAR)
 
 TEST_IN_MODES(ALL_MODES, debug, exec, faults_before, "18.3.1.1",
-              "each slot stops an instruction before it runs")
+              "each slot stops an instruction before it runs", NEEDS(&need_mode_code_base))
 {
     FOR_EACH_SLOT (slot) {
         struct probe *probe = probe_new(mode, LABEL(count));
@@ -70,7 +70,7 @@ TEST_IN_MODES(BOTH_RINGS, debug, exec, on_branch_targets, "18.3.1.1",
 }
 
 TEST_IN_MODES(RING0_MODES, debug, exec, dr7_acts_at_once, "18.2.4",
-              "a write to DR7 governs the very next instruction")
+              "a write to DR7 governs the very next instruction", NEEDS(&need_mode_code_base))
 {
     struct probe *probe = probe_new(mode, LABEL(arming));
 

@@ -84,7 +84,8 @@ static void leave_by_flat_segment(struct probe *probe, struct trap_frame *frame)
 }
 
 TEST(debug, priority, breakpoint_before_cs_limit, "18.3.1.1",
-     "an instruction breakpoint just beyond the limit of CS comes before #GP")
+     "an instruction breakpoint just beyond the limit of CS comes before #GP",
+     NEEDS(&need_code_base))
 {
     for (unsigned armed = 0; armed < 2; armed++) {
         struct probe *probe = probe_new(MODE_PROT32, LABEL(at_limit));

@@ -22,7 +22,8 @@ static struct probe *with_rf(enum mode mode, const struct label *start)
 }
 
 TEST_IN_MODES(ALL_MODES, debug, rf, spares_one_instruction, "18.3.1.1",
-              "RF from IRET suppresses the breakpoint on one instruction, not on the next")
+              "RF from IRET suppresses the breakpoint on one instruction, not on the next",
+              NEEDS(&need_mode_code_base))
 {
     struct probe *probe = with_rf(mode, LABEL(count));
 
@@ -81,7 +82,7 @@ TEST_IN_MODES(LONG_AND_PROT32, debug, rf, not_loaded_by_popf, "18.3.1.1", "POPF 
 }
 
 TEST_IN_MODES(MODES_16, debug, rf, loaded_by_iretd_only, "18.3.1.1",
-              "IRETD loads RF, and the 16-bit IRET does not")
+              "IRETD loads RF, and the 16-bit IRET does not", NEEDS(&need_mode_code_base))
 {
     struct probe *probe = with_rf(mode, LABEL(op_iret));
     u64 rflags = probe->regs.rflags;
@@ -203,7 +204,8 @@ TEST(debug, rf, set_by_ud_v86, "18.3.1.1", "the frame of #UD has RF set (virtual
 }
 
 TEST_IN_MODES(WIDE_FRAMES, debug, rf, clear_at_a_breakpoint, "18.3.1.1",
-              "an instruction breakpoint is the fault that pushes RF as 0")
+              "an instruction breakpoint is the fault that pushes RF as 0",
+              NEEDS(&need_mode_code_base))
 {
     struct probe *probe = probe_new(mode, LABEL(count));
 

@@ -73,16 +73,39 @@ static struct probe *counting_with_base(enum mode mode)
     return probe;
 }
 
-TEST_IN_MODES(MODES_16_AND_32, debug, segment, code_base, "18.2.1",
-              "an instruction breakpoint matches the base of CS plus the offset, and pushes the "
-              "offset")
+static struct probe *breaking_with_base(enum mode mode)
 {
     struct probe *probe = counting_with_base(mode);
 
     breakpoint_set(0, BREAK_EXECUTE, label_ip(LABEL(count_second), mode) - probe->code_base, 1);
-    probe_break_at(probe, 1, LABEL(count_third));
-    EXPECT(probe, HIT_AT(count_third, 1));
+    probe_break_at(probe, 1, LABEL(count_second));
+    return probe;
 }
+
+TEST_IN_MODES(MODES_16_AND_32, debug, segment, code_base, "18.2.1",
+              "an instruction breakpoint matches the base of CS plus the offset, and pushes the "
+              "offset")
+{
+    EXPECT(breaking_with_base(mode), HIT_AT(count_second, 1));
+}
+
+static bool code_base_counts(u64 always)
+{
+    enum mode mode = test_mode();
+    struct probe *probe;
+
+    if (!always && !mode_segment_base(mode))
+        return true;
+    probe = breaking_with_base(always ? MODE_PROT32 : mode);
+    probe_run(probe);
+    breakpoints_clear();
+    return probe->count && probe->events[0].dr6 & DR6_B(1);
+}
+
+const struct need need_code_base = {code_base_counts, true,
+                                    .lacking = "debug.segment.code_base_* fails"};
+const struct need need_mode_code_base = {code_base_counts, false,
+                                         .lacking = "debug.segment.code_base_* fails"};
 
 TEST_IN_MODES(MODES_32, debug, segment, step_pushes_the_offset, "18.3.1.4",
               "a single-step trap pushes the offset within CS")

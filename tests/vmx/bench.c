@@ -1,0 +1,36 @@
+#include "tests/vmx/bench.h"
+
+u64 bench_new_vmcs(void)
+{
+    u64 region = vmx_new_vmcs();
+    struct vmcs vmcs;
+
+    vmcs_init(&vmcs);
+    vmcs_set_snippet_host(&vmcs, MODE_LONG);
+    vmcs.field[GUEST_RIP] = label_ip(LABEL(guest_vmcall), MODE_LONG);
+    vmcs_write(&vmcs, NULL);
+    return region;
+}
+
+u64 bench_start(void)
+{
+    vmx_start();
+    return bench_new_vmcs();
+}
+
+vmx_result bench_run(const struct label *snippet)
+{
+    struct trap_frame frame = snippet_frame(MODE_LONG, snippet);
+
+    return vmx_run_snippet(MODE_LONG, &frame);
+}
+
+bool has_ept_capability(u64 capability)
+{
+    return vmx_caps()->ept_vpid & capability;
+}
+
+const struct need need_invept = {has_ept_capability, EPT_CAP_INVEPT, "no INVEPT",
+                                 .first = &need_vmx};
+const struct need need_invvpid = {has_ept_capability, EPT_CAP_INVVPID, "no INVVPID",
+                                  .first = &need_vmx};

@@ -1,0 +1,230 @@
+/* Draws the explorer's states, within what the sandbox can contain. */
+#include "arch/msr.h"
+#include "arch/paging.h"
+#include "kernel/random.h"
+#include "tests/vmx/entry/explore.h"
+
+#define MOST_CHANGES 8
+
+/* Each of these alone makes a host address invalid under any linear-address width. */
+#define NEVER_CANONICAL BITS(63, 57)
+
+/* A pointer may become invalid, but may never move to another page. */
+static u64 pointer_bits(unsigned input)
+{
+    switch (input) {
+    case EXIT_STORE_ADDRESS:
+    case EXIT_LOAD_ADDRESS:
+    case ENTRY_LOAD_ADDRESS:
+        return BITS(3, 0);
+    case GUEST_CR3:
+        return PTE_WRITE_THROUGH | PTE_CACHE_DISABLE;
+    case IN_PDPTE0 ... IN_PDPTE0 + 3:
+        return BITS(11, 0) & ~PTE_LARGE;
+    default:
+        return BITS(11, 0);
+    }
+}
+
+static u64 changeable_bits(unsigned input)
+{
+    switch (input) {
+    case IO_BITMAP_A ... ENTRY_LOAD_ADDRESS:
+    case PML_ADDRESS:
+    case VIRTUAL_APIC_ADDRESS ... POSTED_DESCRIPTOR:
+    case EPT_POINTER:
+    case EPTP_LIST ... VE_INFORMATION:
+    case SUB_PAGE_TABLE:
+    case HLAT_POINTER:
+    case PID_TABLE:
+    case GUEST_CR3:
+    case IN_PDPTE0 ... IN_PDPTE0 + 3:
+        return pointer_bits(input) | bits_beyond_width(input);
+    case HOST_CR3:
+        return bits_beyond_width(input) & ~CR3_LAM;
+    case EXIT_STORE_COUNT:
+    case EXIT_LOAD_COUNT:
+    case ENTRY_LOAD_COUNT:
+        return BITS(1, 0);
+    case HOST_RIP:
+        return NEVER_CANONICAL;
+    case HOST_CR4:
+        return CR4_HARMLESS | CR4_PAE | CR4_VMXE | unsupported_bits(input);
+    case GUEST_CR4:
+        return ~(CR4_LA57 | CR4_FRED) | unsupported_bits(input);
+    case GUEST_DEBUGCTL:
+        return DEBUGCTL_NEVER_USED | BITS(1, 0);
+    case GUEST_RTIT_CTL:
+        return RTIT_CTL_NEVER_USED;
+    case IN_MSR_INDEX0 ... IN_MSR_INDEX0 + MSR_ENTRIES - 1:
+        return BITS(63, 32);
+    case EXCEPTION_BITMAP ... PF_MATCH:
+    case EXECUTIVE_VMCS:
+    case LINK_POINTER:
+    case GUEST_SMBASE:
+    case HOST_RSP:
+    case IN_IA32E_MODE:
+    case IN_CURRENT_VMCS:
+        return 0;
+    default:
+        break;
+    }
+    if (word_in(input) != WORD_COUNT)
+        return named_controls(word_in(input)) | unsupported_bits(input) | required_bits(input);
+    return ~0UL;
+}
+
+/* Zero for an input that this processor lacks, or that is no input to an entry. */
+static u64 open_bits(unsigned input)
+{
+    if (input < VMCS_FIELD_COUNT &&
+        (!vmx_has_field(vmx_caps(), input) || field_type(input) == FIELD_EXIT_INFORMATION))
+        return 0;
+    return changeable_bits(input) & sandbox_kept_bits(input);
+}
+
+static void change(struct entry_state *state, unsigned input, u64 value)
+{
+    state->input[input] ^= (state->input[input] ^ value) & open_bits(input);
+}
+
+static u64 random_bit_of(u64 *random, u64 bits)
+{
+    unsigned from = random_below(random, 64);
+
+    return bits ? BIT(next_bit(bits >> from ? bits & ~low_bits(from) : bits, 0)) : 0;
+}
+
+static void change_bits(u64 *random, struct entry_state *state, unsigned input)
+{
+    u64 old = state->input[input];
+
+    switch (random_below(random, 8)) {
+    case 0:
+        change(state, input, random_below(random, 2) ? ~0UL : 0);
+        break;
+    case 1:
+        change(state, input, random_next(random));
+        break;
+    case 2:
+    case 3:
+        change(state, input, old ^ (random_next(random) & UINT8_MAX));
+        break;
+    default:
+        change(state, input, old ^ random_bit_of(random, open_bits(input)));
+    }
+}
+
+static void change_any_input(u64 *random, struct entry_state *state)
+{
+    change_bits(random, state, random_below(random, INPUT_COUNT));
+}
+
+static void change_control(u64 *random, struct entry_state *state)
+{
+    enum control_word word = random_below(random, WORD_COUNT);
+    u64 bit = random_bit_of(random, named_controls(word) & vmx_caps()->words[word].offered);
+
+    change(state, WORD_FIELD(word), state->input[WORD_FIELD(word)] ^ bit);
+}
+
+static void change_event(u64 *random, struct entry_state *state)
+{
+    u64 vector = random_below(random, random_below(random, 4) ? 34 : 256);
+    u64 code = random_below(random, 4) ? 0 : EVENT_HAS_CODE;
+
+    change(state, ENTRY_EVENT, EVENT(random_below(random, 8), vector) | code);
+}
+
+static void change_link(u64 *random, struct entry_state *state)
+{
+    u64 pointer = random_below(random, 4) ? sandbox_link_page() : state->input[IN_CURRENT_VMCS];
+    u64 flaw = random_bit_of(random, BITS(11, 0) | bits_beyond_width(LINK_POINTER));
+
+    state->input[LINK_POINTER] = pointer | (random_below(random, 4) ? 0 : flaw);
+}
+
+static void change_msr_list(u64 *random, struct entry_state *state)
+{
+    static const u32 indexes[] = {IA32_KERNEL_GS_BASE, IA32_FS_BASE,         IA32_GS_BASE,
+                                  IA32_X2APIC_TPR,     IA32_SMM_MONITOR_CTL, IA32_VMX_BASIC};
+
+    change(state, ENTRY_LOAD_COUNT, random_next(random));
+    state->input[IN_MSR_INDEX0 + random_below(random, MSR_ENTRIES)] =
+        indexes[random_below(random, COUNT_OF(indexes))];
+}
+
+/* Blind changes rarely meet the conditions of a rule, so this borrows them from a row. */
+static void change_near_a_rule(u64 *random, struct entry_state *state)
+{
+    const struct row *row = rows[random_below(random, RULE_COUNT)];
+
+    for (const struct edit *edit = row->with; edit && edit->mask; edit++) {
+        u64 bits = word_in(edit->input) == WORD_COUNT ? edit->bits
+                                                      : edit->bits & ~unsupported_bits(edit->input);
+
+        change(state, edit->input, (state->input[edit->input] & ~edit->mask) | bits);
+    }
+    if (row->mask)
+        change(state, row->input,
+               with_field(state->input[row->input], row->mask, random_next(random)));
+    else if (row->flips | row->harmless)
+        change(state, row->input,
+               state->input[row->input] ^ random_bit_of(random, row->flips | row->harmless));
+}
+
+/*
+ * A processor that mishandles one of these ends the search, so their rules are left to their rows:
+ * wait-for-SIPI (see row.c), an event of type 7 where that is reserved, and IA-32e mode with neither
+ * paging nor protection.
+ */
+bool explore_can_launch(const struct entry_state *state)
+{
+    const u64 *in = state->input;
+    bool other_event = field_of(in[ENTRY_EVENT], EVENT_TYPE) == EVENT_OTHER;
+
+    if (in[GUEST_ACTIVITY] == ACTIVITY_WAIT_FOR_SIPI ||
+        (other_event && !vmx_offers(vmx_caps(), CTL_MONITOR_TRAP_FLAG)) ||
+        (vmcs_has(&state->vmcs, CTL_IA32E_GUEST) && !(in[GUEST_CR0] & (CR0_PE | CR0_PG))))
+        return false;
+    return in[GUEST_ACTIVITY] == ACTIVITY_ACTIVE || !in[ENTRY_LOAD_COUNT];
+}
+
+bool explore_can_split(unsigned input)
+{
+    return input != LINK_POINTER && (input < IN_MSR_INDEX0 || input >= IN_MSR_VALUE0);
+}
+
+enum guest_mode explore_draw(u64 seed, struct entry_state *valid, struct entry_state *state)
+{
+    static void (*const changes[])(u64 *, struct entry_state *) = {
+        change_any_input,   change_any_input,   change_any_input,   change_any_input,
+        change_near_a_rule, change_near_a_rule, change_near_a_rule, change_near_a_rule,
+        change_near_a_rule, change_control,     change_control,     change_control,
+        change_event,       change_event,       change_link,        change_msr_list,
+    };
+    bool unrestricted = vmx_offers(vmx_caps(), CTL_UNRESTRICTED_GUEST);
+    unsigned count = 2 + random_below(&seed, MOST_CHANGES - 1);
+    enum guest_mode mode = random_below(&seed, unrestricted ? GUEST_MODE_COUNT : GUEST_UNPAGED);
+    unsigned broken_kinds = 0;
+
+    sandbox_state(valid, mode, false);
+    *state = *valid;
+    for (unsigned i = 0; i < count; i++) {
+        struct entry_state next = *state;
+        struct verdict verdict;
+
+        changes[random_below(&seed, COUNT_OF(changes))](&seed, &next);
+        if (!explore_can_launch(&next))
+            continue;
+        /* An early failure hides all else, so most changes that cause a new kind are dropped. */
+        if (random_below(&seed, 3)) {
+            rules_judge(&verdict, vmx_caps(), &next);
+            if (verdict.broken_kinds & ~broken_kinds && random_below(&seed, 4))
+                continue;
+            broken_kinds = verdict.broken_kinds;
+        }
+        *state = next;
+    }
+    return mode;
+}
