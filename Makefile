@@ -2,6 +2,8 @@
 # make deps     install what is missing
 # make run      boot, and print the verdict (ARGS= is passed to `assay run`)
 # make test     lint, then run the project's own tests (ARGS= is passed to pytest)
+# make bench    measure speed
+# make refusals count the VMX refusals of Bochs that a default run provokes
 
 BUILD := build
 VERSION := $(file < VERSION)
@@ -12,7 +14,7 @@ PYTHON ?= $(firstword $(wildcard /usr/bin/python3) python3)
 MAKEFLAGS += --no-builtin-rules --no-print-directory
 .DELETE_ON_ERROR:
 .DEFAULT_GOAL := all
-.PHONY: all deps run test lint format clean
+.PHONY: all deps run test bench refusals lint format clean
 
 # V=1 shows whole commands.
 Q := $(if $(V),,@)
@@ -37,6 +39,13 @@ test: $(AFTER_DEPS)
 	@$(MAKE) -s $(JOBS) all selftest-programs
 	@$(MAKE) -s $(JOBS) lint
 	@$(PYTHON) -B -m pytest $(ARGS)
+
+bench: all
+	@$(PYTHON) -B tools/bench.py $(BUILD)/assay
+
+refusals: all
+	@$(BUILD)/assay run --target bochs --expect shipped --emulator-log $(BUILD)/bochs.log
+	@$(PYTHON) -B tools/bochs_refusals.py $(BUILD)/bochs.log
 
 clean:
 	rm -rf $(BUILD)

@@ -66,31 +66,11 @@ static void run_protected(void (*step)(void))
     current.protected = false;
 }
 
-/* The first unmet need of a chain, counted from its root. */
-static const char *lacking_in(const struct need *need)
-{
-    const char *lacking = NULL;
-
-    for (const struct need *done = NULL; done != need && !lacking;) {
-        const struct need *next = need;
-
-        while (next->first != done)
-            next = next->first;
-        if (next->explain)
-            lacking = next->explain(next->argument);
-        else if (!next->met(next->argument))
-            lacking = next->lacking;
-        done = next;
-    }
-    return lacking;
-}
-
 static void check_needs_and_run(void)
 {
     const struct test *test = current.test;
 
-    for (size_t i = 0; i < COUNT_OF(test->needs) && !current.lacking; i++)
-        current.lacking = lacking_in(test->needs[i]);
+    current.lacking = test_lacking(test);
     if (!current.lacking)
         test->run(test->mode, test->row);
 }

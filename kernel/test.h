@@ -26,6 +26,9 @@ struct test {
     const struct need *needs[4];
 };
 
+/* Why a test cannot run here, or NULL. */
+const char *test_lacking(const struct test *test);
+
 #define NEEDS(...) .needs = {__VA_ARGS__}
 
 /* The head of a function that runs tests. */

@@ -14,8 +14,10 @@ $(TWISTED)/assay: $(BUILD)/assay
 	$(Q)install -D $< $@
 
 # The kernel's pure code on the host.
-PURE_SOURCES := arch/cpuid.c arch/perfmon.c boot/multiboot2.c kernel/acpi.c kernel/format.c \
-	kernel/glob.c kernel/options.c vmx/caps.c vmx/vmcs.c $(wildcard selftest/host/*.c)
+PURE_SOURCES := $(addprefix arch/,cpuid.c fault.c perfmon.c) boot/multiboot2.c \
+	$(addprefix kernel/,acpi.c check.c fault_text.c format.c glob.c options.c test.c) \
+	$(addprefix vmx/,caps.c result.c vmcs.c) $(wildcard vmx/rules*.c) tests/vmx/caps.c \
+	$(wildcard selftest/host/*.c)
 PURE_OBJECTS := $(PURE_SOURCES:%=$(BUILD)/obj/host/%.o)
 SANITIZE := -fsanitize=undefined,address -fno-sanitize-recover=all
 
@@ -23,9 +25,9 @@ $(BUILD)/obj/host/%.c.o: %.c mk/checks.mk
 	@mkdir -p $(@D)
 	$(Q)$(CC) $(C_BASE) $(SANITIZE) -MMD -MP -c $< -o $@
 
-$(TWISTED)/pure: $(PURE_OBJECTS)
+$(TWISTED)/pure: $(PURE_OBJECTS) selftest/host/tests.ld
 	@mkdir -p $(@D)
-	$(Q)$(CC) $(SANITIZE) -no-pie $^ -o $@
+	$(Q)$(CC) $(SANITIZE) -no-pie $(PURE_OBJECTS) -T selftest/host/tests.ld -o $@
 
 .PHONY: selftest-programs
 selftest-programs: $(addprefix $(TWISTED)/,assay.elf assay.efi assay.iso assay pure)
@@ -36,7 +38,7 @@ TIDY_STAMPS := $(patsubst %,$(BUILD)/tidy/%,$(filter %.c,$(C_FILES)))
 $(BUILD)/tidy/%: TIDY_FLAGS := $(KERNEL_CFLAGS)
 $(BUILD)/tidy/boot/uefi/%: TIDY_FLAGS := $(EFI_CFLAGS)
 $(BUILD)/tidy/selftest/host/%: TIDY_FLAGS := $(C_BASE)
-$(BUILD)/tidy/%: % $(filter %.h,$(C_FILES)) .clang-tidy
+$(BUILD)/tidy/%: % $(filter %.h,$(C_FILES)) $(wildcard */*.def) .clang-tidy
 	@mkdir -p $(@D)
 	$(Q)clang-tidy --quiet $< -- $(TIDY_FLAGS) > $@ 2>&1 || { cat $@; exit 1; }
 

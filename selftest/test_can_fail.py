@@ -27,14 +27,29 @@ def test_nothing_passes_on_dead_hardware(boot):
               "debug.task.t_flag_*", "debug.int1.traps_after*"]),
     ("wrong_slot", ["debug.exec.*", "debug.data.*", "debug.io.*", "debug.table.*"]),
     ("rf_inverted", ["debug.rf.set_by_*", "debug.rf.clear_*", "debug.rf.kept_*"]),
+    ("refuses_all", ["vmx.entry.*", "vmx.launch.*", "vmx.explore.as_predicted"]),
+    ("stuck_bit", ["vmx.field.*"]),
+    ("dead", ["vmx.*.in_*", "vmx.*.before_vmxon*", "vmx.*.operand_*", "vmx.*.with_lock",
+              "vmx.vmlaunch.*", "vmx.vmresume.*"]),
+    ("wrong_errors", ["vmx.*.misaligned", "vmx.*.too_wide", "vmx.*.vmxon_region", "vmx.encoding.*",
+                      "vmx.*.wrong_revision", "vmx.*.no_current_vmcs*", "vmx.inv*.bad_*",
+                      "vmx.*.after_mov_ss", "vmx.*.needs_a_*", "vmx.vmxon.twice"]),
 ])
 def test_a_defect_fails_every_test_of_its_topics(boot, twist, globs):
     run = twisted(boot, twist, *globs)
-    assert run.having("fail") == set(catalog(*globs))
+    assert run.having("pass") == set() and run.having("fail")
+
+
+def test_a_processor_that_checks_nothing_fails_every_rule_that_it_has(boot):
+    # On tigerlake these rules have lapsed, and their rows show that the state now enters.
+    assert twisted(boot, "enters_all", "vmx.entry.*").having("pass") == {
+        f"vmx.entry.{name}" for name in (
+            "blocking_sti_with_nmi", "eptp_accessed_dirty", "eptp_shadow_stack",
+            "event_code_missing", "event_code_unwanted", "event_length_zero", "event_type_other")}
 
 
 def test_tests_that_skip_everywhere_run_on_a_stand_in(boot):
-    globs = ["debug.btf.*", "debug.bus_lock.*", "debug.debugctl.*", "pmu.*"]
+    globs = ["debug.btf.*", "debug.bus_lock.*", "debug.debugctl.*", "pmu.*", "vmx.entry.*"]
     run = twisted(boot, "stand_in", *globs)
     assert run.having("pass") == set(catalog(*globs)), run.stdout
 

@@ -99,6 +99,69 @@ def real_cpus():
     return [(row, SHARED / "cpus" / row["file"]) for row in rows]
 
 
+def msrs_of(dump):
+    lines = (line.split() for line in dump.read_text().splitlines())
+    return {int(x[1], 16): int(x[2], 16) for x in lines if x[:1] == ["msr"] and x[2] != "fault"}
+
+
+def vmx_cpus():
+    return [dump for row, dump in real_cpus() if row["vmx_msrs"] == "1"]
+
+
+@needs_shared
+def test_default_controls_are_valid_on_real_cpus():
+    assert vmx_cpus()
+    for dump in vmx_cpus():
+        seen, msrs = pure("cpu", dump), msrs_of(dump)
+        assert seen["vmx_msrs"] == "1", dump
+        for offset, word in enumerate(["pin", "primary", "exit", "entry"]):
+            plain = msrs[0x481 + offset]
+            allowed = msrs.get(0x48D + offset, plain) if msrs[0x480] >> 55 & 1 else plain
+            value, required = int(seen[word], 16), allowed & 0xFFFFFFFF
+            assert value & required == required and not value & ~(allowed >> 32), (dump, word)
+        assert pure("rules", dump)["broken"] == "", dump
+
+
+@needs_shared
+def test_real_cpus_pass_the_capability_tests():
+    for dump in vmx_cpus():
+        seen = pure("tests", dump)
+        long_mode = pure("cpu", dump)["long_mode"] == "1"
+        assert "pass" in seen.values() and ("fail" not in seen.values() or not long_mode), dump
+
+
+SOUND_MSRS = {
+    0x480: 0x00DA040000000004, 0x481: 0x7F00000016, 0x482: 0xFFF9FFFE0401E172,
+    0x483: 0x7FFFFF00036DFF, 0x484: 0xFFFF000011FF, 0x485: 0x401E0, 0x486: 0x80000021,
+    0x487: 0xFFFFFFFF, 0x488: 0x2000, 0x489: 0x27FF, 0x48A: 0x2E, 0x48B: 0xFF00000000,
+    0x48C: 0xF0106114141, 0x48D: 0x7F00000016, 0x48E: 0xFFF9FFFE04006172, 0x48F: 0x7FFFFF00036DFB,
+    0x490: 0xFFFF000011FB}
+
+
+def made_up_cpu(folder, index=0, flip=0):
+    lines = ["cpuid 0 0 1 0 0 0", "cpuid 1 0 600 0 20 0"]
+    lines += [f"msr {i:x} {value ^ (flip if i == index else 0):x}" for i, value in SOUND_MSRS.items()]
+    (folder / "cpu").write_text("\n".join(lines) + "\n")
+    return folder / "cpu"
+
+
+@pytest.mark.parametrize("name, index, flip", [
+    ("basic", 0x480, 1 << 44), ("required_is_offered", 0x48D, 1 << 9),
+    ("default1_reads_as_required", 0x482, 1 << 15), ("true_msrs_agree", 0x48E, 1 << 39),
+    ("secondary_is_optional", 0x48B, 2), ("prerequisites_are_offered", 0x48B, 1 << 33),
+    ("misc", 0x485, 1 << 5), ("cr0_fixed_bits", 0x487, 1), ("cr4_fixed_bits", 0x488, 0x2000),
+    ("highest_index", 0x48A, 0x20), ("ept_is_usable", 0x48C, 1 << 6)])
+def test_each_capability_test_can_fail(tmp_path, name, index, flip):
+    assert pure("tests", made_up_cpu(tmp_path))[f"vmx.caps.{name}"] == "pass"
+    assert pure("tests", made_up_cpu(tmp_path, index, flip))[f"vmx.caps.{name}"] == "fail"
+
+
+def test_the_rules_run_on_the_host(tmp_path):
+    assert pure("rules", made_up_cpu(tmp_path))["broken"] == ""
+    assert pure("rules", made_up_cpu(tmp_path), "pin_controls=0x36", "cr3_target_count=5")[
+        "broken"] == "cr3_target_count virtual_nmis_need_exiting"
+
+
 @needs_shared
 def test_real_cpus_decode_as_expected():
     for row, dump in real_cpus():

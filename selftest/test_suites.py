@@ -74,6 +74,9 @@ def test_an_unproven_failure_says_so(boot):
     ("bochs", "debug.btf.present", "got [#DB(BS) at btf_jump+1, #DB(BS) at btf_jump_after"),
     ("bochs", "debug.rep.rf_between_steps", "2 iterations left: expected 1, got 0"),
     ("bochs", "debug.mov_ss.general_detect_is_not_delayed", "got [#DB(BD+BS) at ss_dr_next"),
+    ("bochs", "vmx.entry.guest_ds_code_dpl", "0xc09b: expected exit 33 with qualification 0x0, got"),
+    ("bochs", "vmx.entry.guest_debugctl_reserved", "got an entry"),
+    ("bochs", "vmx.vmxon.needs_paging", "expected #GP(0x0), got success"),
     ("bochs", "pmu.present.counts", "expected no fault, got #GP(0x0)"),
 ])
 def test_reported_faults_are_caught(boot, target, name, words):
@@ -82,6 +85,11 @@ def test_reported_faults_are_caught(boot, target, name, words):
     assert words in run.notes[name]
     assert re.search(r"^# tests/\S+\.c:\d+: .*expected .*, got ", run.notes[name], re.MULTILINE)
     assert re.search(r"^# sdm [\d.]+ \w", run.notes[name], re.MULTILINE)
+
+
+@pytest.mark.parametrize("target", KNOWN_FAILURES)
+def test_a_default_run_needs_one_boot(boot, target):
+    assert "restarted" not in whole_run(boot, target).text
 
 
 def test_missing_features_skip_by_name(boot):

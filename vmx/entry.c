@@ -81,10 +81,8 @@ void vmcs_write(const struct vmcs *vmcs, const struct vmcs *held)
             field_type(field) == FIELD_EXIT_INFORMATION)
             continue;
         /* Hypervisors leave out fields that nobody uses. That is for vmx.field.* to report. */
-        if (value)
+        if (try_vmwrite(vmcs_fields[field].encoding, value) != VMX_OK && value)
             vmwrite(field, value);
-        else
-            try_vmwrite(vmcs_fields[field].encoding, 0);
     }
 }
 

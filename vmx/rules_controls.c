@@ -5,13 +5,13 @@
 
 static void judge_word(const struct judge *j, enum control_word word, enum rule unsupported)
 {
-    u64 value = j->words[word];
-    u64 unknown = value & ~(j->caps->words[word].required | control_words[word].default1) &
-                  ~named_controls(word);
+    struct allowed allowed = j->caps->words[word];
+    u64 chosen =
+        j->words[word] & allowed.offered & ~allowed.required & ~control_words[word].default1;
 
-    forbid(j, unsupported, value & ~j->caps->words[word].offered);
+    forbid(j, unsupported, j->words[word] & ~allowed.offered);
     /* A control that is newer than these rules may bring checks of its own. */
-    doubt(j, unsupported, unknown & j->caps->words[word].offered);
+    doubt(j, unsupported, chosen && chosen & ~named_controls(word));
 }
 
 static void judge_words(const struct judge *j)

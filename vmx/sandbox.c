@@ -58,6 +58,12 @@ const char *guest_mode_name(enum guest_mode mode)
     return names[mode];
 }
 
+static void map_in_every_mode(struct pages *pages, u64 linear, u64 entry)
+{
+    pages->table[linear / PAGE_SIZE] = entry;
+    pages->table32[linear / PAGE_SIZE] = entry;
+}
+
 static void fill_pages(struct pages *pages)
 {
     static const u8 vmcall[] = {0x0f, 0x01, 0xc1};
@@ -65,10 +71,8 @@ static void fill_pages(struct pages *pages)
     memcpy(pages->code, vmcall, sizeof(vmcall));
     pages->pointers[0] = physical_of(pages->directory) | PTE_OPEN;
     pages->directory[0] = physical_of(pages->table) | PTE_OPEN;
-    pages->table[SANDBOX_CODE / PAGE_SIZE] = physical_of(pages->code) | PTE_PRESENT | PTE_USER;
-    pages->table[SANDBOX_STACK / PAGE_SIZE] = physical_of(pages->stack) | PTE_OPEN;
-    pages->table32[SANDBOX_CODE / PAGE_SIZE] = pages->table[SANDBOX_CODE / PAGE_SIZE];
-    pages->table32[SANDBOX_STACK / PAGE_SIZE] = pages->table[SANDBOX_STACK / PAGE_SIZE];
+    map_in_every_mode(pages, SANDBOX_CODE, physical_of(pages->code) | PTE_PRESENT | PTE_USER);
+    map_in_every_mode(pages, SANDBOX_STACK, physical_of(pages->stack) | PTE_OPEN);
     for (size_t i = 0; i < MSR_ENTRIES; i++)
         pages->exit_store[i].index = pages->exit_load[i].index = IA32_KERNEL_GS_BASE;
 }

@@ -6,16 +6,6 @@ const struct field_info vmcs_fields[VMCS_FIELD_COUNT] = {
 #undef FIELD
 };
 
-enum field_type field_type(enum vmcs_field field)
-{
-    return field_of(vmcs_fields[field].encoding, ENCODING_TYPE);
-}
-
-enum field_width field_width(enum vmcs_field field)
-{
-    return field_of(vmcs_fields[field].encoding, ENCODING_WIDTH);
-}
-
 u64 field_bits(enum vmcs_field field)
 {
     static const u8 bits[] = {

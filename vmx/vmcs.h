@@ -86,8 +86,15 @@ struct field_info {
 
 extern const struct field_info vmcs_fields[VMCS_FIELD_COUNT];
 
-enum field_type field_type(enum vmcs_field field);
-enum field_width field_width(enum vmcs_field field);
+static inline enum field_type field_type(enum vmcs_field field)
+{
+    return field_of(vmcs_fields[field].encoding, ENCODING_TYPE);
+}
+
+static inline enum field_width field_width(enum vmcs_field field)
+{
+    return field_of(vmcs_fields[field].encoding, ENCODING_WIDTH);
+}
 
 /* The bits that a field has on a 64-bit processor. */
 u64 field_bits(enum vmcs_field field);

@@ -11,7 +11,8 @@
 #include "kernel/acpi.h"
 #include "kernel/options.h"
 #include "selftest/host/dump_source.h"
-#include "vmx/caps.h"
+#include "selftest/host/tests_on_dump.h"
+#include "vmx/rules.h"
 
 static u8 *input;
 static size_t input_size;
@@ -95,6 +96,37 @@ static void show_cpu(char **arguments)
         printf("%s %lx\n", control_words[word].name, vmx_default_controls(&caps, word));
 }
 
+/* The rules of controls that the default controls break, after changes of the form FIELD=VALUE. */
+static void show_rules(char **arguments)
+{
+    struct entry_state state = {0};
+    struct verdict verdict;
+    struct vmx_caps caps;
+
+    vmx_caps_decode(&caps, dump_source_open(arguments[0]));
+    for (enum control_word word = 0; word < WORD_COUNT; word++)
+        state.input[WORD_FIELD(word)] = vmx_default_controls(&caps, word);
+    while (*++arguments) {
+        struct span value = span_of(*arguments);
+        struct span name = span_take(&value, '=');
+
+        for (unsigned i = 0; i < INPUT_COUNT; i++)
+            if (span_is(name, input_name(i).chars))
+                state.input[i] = strtoull(value.start, NULL, 0);
+    }
+    rules_judge(&verdict, &caps, &state);
+    printf("broken");
+    FOR_EACH_RULE (rule, &verdict.broken)
+        if (rules[rule].kind == KIND_CONTROL)
+            printf(" %s", rules[rule].name);
+    printf("\n");
+}
+
+static void show_tests(char **arguments)
+{
+    run_tests_on(dump_source_open(arguments[0]));
+}
+
 int main(int count, char **arguments)
 {
     static const struct {
@@ -102,7 +134,8 @@ int main(int count, char **arguments)
         void (*show)(char **arguments);
     } units[] = {
         {"options", show_options}, {"globs", show_globs}, {"multiboot2", show_multiboot2},
-        {"acpi", show_acpi},       {"cpu", show_cpu},
+        {"acpi", show_acpi},       {"cpu", show_cpu},     {"rules", show_rules},
+        {"tests", show_tests},
     };
 
     for (size_t i = 0; count > 1 && i < COUNT_OF(units); i++) {

@@ -83,7 +83,7 @@ TEST(vmx, caps, true_msrs_agree, "G.2",
 }
 
 TEST(vmx, caps, secondary_is_optional, "G.3.3", "no secondary control is required",
-     NEEDS(&need_vmx_msrs, NEED_CONTROL(ACTIVATE_SECONDARY)))
+     NEEDS(NEED_CONTROL(ACTIVATE_SECONDARY)))
 {
     CHECK_HEX(read_allowed(IA32_VMX_PROCBASED_CTLS2).required, 0, "the required controls");
 }
@@ -137,13 +137,13 @@ TEST(vmx, caps, cr4_fixed_bits, "G.8",
     CHECK_BITS(cr4.required, CR4_VMXE, CR4_VMXE, "IA32_VMX_CR4_FIXED0");
 }
 
-/* Real processors have later fields with higher indexes than they admit, so only these count. */
-TEST(vmx, caps, highest_index, "G.9", "IA32_VMX_VMCS_ENUM covers the guest-state fields", NEED_MSRS)
+/* Real processors have optional fields with higher indexes than they admit: Westmere, Tiger Lake.
+ */
+TEST(vmx, caps, highest_index, "G.9", "IA32_VMX_VMCS_ENUM covers the fields that always exist",
+     NEED_MSRS)
 {
-    enum vmcs_field last = vmx_has_field(vmx_caps(), TIMER_VALUE) ? TIMER_VALUE : GUEST_SYSENTER_CS;
-
     CHECK_RANGE(field_of(vmx_caps()->vmcs_enum, ENCODING_INDEX),
-                field_of(vmcs_fields[last].encoding, ENCODING_INDEX), UINT64_MAX,
+                field_of(vmcs_fields[GUEST_SYSENTER_CS].encoding, ENCODING_INDEX), UINT64_MAX,
                 "the highest index");
 }
 

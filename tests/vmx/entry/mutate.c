@@ -90,9 +90,10 @@ static void change(struct entry_state *state, unsigned input, u64 value)
 
 static u64 random_bit_of(u64 *random, u64 bits)
 {
-    unsigned from = random_below(random, 64);
+    u64 upper = bits & ~low_bits(random_below(random, 64));
+    u64 choice = upper ? upper : bits;
 
-    return bits ? BIT(next_bit(bits >> from ? bits & ~low_bits(from) : bits, 0)) : 0;
+    return choice & -choice;
 }
 
 static void change_bits(u64 *random, struct entry_state *state, unsigned input)
@@ -158,6 +159,7 @@ static void change_msr_list(u64 *random, struct entry_state *state)
 static void change_near_a_rule(u64 *random, struct entry_state *state)
 {
     const struct row *row = rows[random_below(random, RULE_COUNT)];
+    u64 bits_of_note = row->flips | row->harmless | (row->flips_of ? row->flips_of(row->input) : 0);
 
     for (const struct edit *edit = row->with; edit && edit->mask; edit++) {
         u64 bits = word_in(edit->input) == WORD_COUNT ? edit->bits
@@ -168,15 +170,14 @@ static void change_near_a_rule(u64 *random, struct entry_state *state)
     if (row->mask)
         change(state, row->input,
                with_field(state->input[row->input], row->mask, random_next(random)));
-    else if (row->flips | row->harmless)
-        change(state, row->input,
-               state->input[row->input] ^ random_bit_of(random, row->flips | row->harmless));
+    else
+        change(state, row->input, state->input[row->input] ^ random_bit_of(random, bits_of_note));
 }
 
 /*
  * A processor that mishandles one of these ends the search, so their rules are left to their rows:
- * wait-for-SIPI (see row.c), an event of type 7 where that is reserved, and IA-32e mode with neither
- * paging nor protection.
+ * wait-for-SIPI (see row.c), an event of type 7 where that is reserved, and IA-32e mode with
+ * neither paging nor protection.
  */
 bool explore_can_launch(const struct entry_state *state)
 {

@@ -1,0 +1,66 @@
+/* Broken VMX hardware, to show that the VMX tests can fail; and a stand-in that offers everything.
+ */
+#include "selftest/kernel/twist.h"
+#include "vmx/operation.h"
+#include "vmx/sandbox.h"
+
+WRAPS(vmx_caps);
+const struct vmx_caps *WRAPPER(vmx_caps)(void)
+{
+    static struct vmx_caps all;
+
+    if (!twist_is("stand_in"))
+        return REAL(vmx_caps)();
+    all = *REAL(vmx_caps)();
+    all.cpu.features |= BIT(CPU_SGX) | BIT(CPU_RTM);
+    for (enum control_word word = 0; word < WORD_COUNT; word++)
+        all.words[word].offered |= named_controls(word);
+    return &all;
+}
+
+/* A processor that is the rules themselves. A row that passes here agrees with them, no more. */
+static vmx_result answer_by_the_rules(const struct entry_state *state)
+{
+    static const vmx_result answers[] = {
+        VMX_EXITED,       VMX_FAIL(ERROR_CONTROLS), VMX_FAIL(ERROR_HOST_STATE),
+        VMX_BAD_GUEST(0), VMX_BAD_GUEST(2),         VMX_BAD_GUEST(4),
+        VMX_BAD_MSR(1),   VMX_BAD_MSR(2),
+    };
+    struct verdict verdict;
+
+    rules_judge(&verdict, WRAPPER(vmx_caps)(), state);
+    for (size_t i = 0; i < COUNT_OF(answers); i++)
+        if (verdict_allows(&verdict, answers[i]))
+            return answers[i];
+    return VMX_FAIL_INVALID;
+}
+
+WRAPS(sandbox_launch);
+vmx_result WRAPPER(sandbox_launch)(const struct entry_state *state)
+{
+    if (twist_is("stand_in"))
+        return answer_by_the_rules(state);
+    if (twist_is("enters_all"))
+        return VMX_EXITED;
+    /* No row looks at this field, so only the explorer can find the second of these. */
+    if (twist_is("refuses_all") || (twist_is("hidden_check") && state->input[CR3_TARGET1] & BIT(0)))
+        return VMX_FAIL(ERROR_CONTROLS);
+    return REAL(sandbox_launch)(state);
+}
+
+WRAPS(vmx_result_of);
+vmx_result WRAPPER(vmx_result_of)(u64 rflags, u32 (*read_error)(void))
+{
+    vmx_result result = REAL(vmx_result_of)(rflags, read_error);
+
+    return twist_is("wrong_errors") && result != VMX_OK ? result + 1 : result;
+}
+
+WRAPS(try_vmread);
+vmx_result WRAPPER(try_vmread)(u64 encoding, u64 *value)
+{
+    vmx_result result = REAL(try_vmread)(encoding, value);
+
+    *value |= twist_is("stuck_bit");
+    return result;
+}

@@ -1,0 +1,67 @@
+"""The VMX suite's reach, its explorer, and the firmware states that it must cope with."""
+
+import re
+import subprocess
+import sys
+
+import bochs_refusals
+from support import ROOT, TWISTED, catalog
+
+
+def test_a_default_run_provokes_the_refusals_of_bochs(boot):
+    log = boot("bochs", "--cpu", "tigerlake").emulator_log
+    said = subprocess.run([sys.executable, "-B", ROOT / "tools/bochs_refusals.py", log],
+                          capture_output=True, text=True, check=True).stdout
+    provoked, total = map(int, re.search(r"(\d+) of (\d+) messages", said).groups())
+    assert total == 165 and provoked >= 150
+    docs = (ROOT / "docs/vmx.md").read_text()
+    assert f"{provoked} of the {total}" in docs
+    for message in re.findall(r"not provoked: (.*)", said):
+        assert message in docs
+
+
+def test_the_measure_counts_each_message_by_itself():
+    messages = bochs_refusals.messages_in(
+        b"\0VMFAIL: %s.BASE bad\0VMFAIL: TR.BASE bad\0VMFAIL: type %d\0other\0")
+    assert bochs_refusals.unprovoked(messages, "1e[CPU0 ] VMFAIL: TR.BASE bad\n") == [
+        "VMFAIL: %s.BASE bad", "VMFAIL: type %d"]
+    assert bochs_refusals.unprovoked(messages, "1e[CPU0 ] VMFAIL: type 7\n") == messages[:2]
+
+
+def test_a_test_that_kills_bochs_fails_alone(boot):
+    run = boot("bochs", "--cpu", "corei7_skylake_x")
+    assert "unsupported event injection type 7" in run.notes["vmx.entry.event_type_other"]
+    assert run.text.count("the emulator died") == 1
+
+
+def test_unlocked_firmware(boot, bare_bios):
+    run = boot("bochs", "vmx.feature.*", "vmx.guest.cpuid_exits", env=bare_bios)
+    assert "feature control 0x0" in run.text
+    assert run.having("pass") == set(run.names)
+
+
+def test_vmx_locked_off_skips_with_advice(boot, bare_bios):
+    run = boot("bochs", "vmx.*", program=TWISTED, env=bare_bios, twist="vmx_locked_off")
+    assert run.having("fail") == set()
+    assert run.having("pass") <= set(catalog("vmx.caps.*"))
+    assert "enable virtualization (VT-x) in its setup" in run.notes["vmx.entry.vpid_zero"]
+
+
+def test_a_longer_search_finds_nothing_new(boot):
+    run = boot("bochs", "vmx.explore.nothing_new", seed=2026, rounds=10000)
+    assert run.status == 0, run.stdout
+    assert 2000 < int(re.search(r"10000 rounds, of which (\d+) entered", run.text)[1]) < 8000
+
+
+def test_known_faults_do_not_hide_a_new_one(boot):
+    run = boot("bochs", "vmx.explore.*", program=TWISTED, rounds=3000, twist="hidden_check")
+    assert run.having("fail") == set(run.names)
+    assert run.notes["vmx.explore.as_predicted"].count("; see vmx.entry.") >= 5
+    (seed,) = re.findall(r"mismatch against no rule \(\d+ times, first with seed=(\w+)\): "
+                         r".* guest with cr3_target1=0x1: expected an entry, got error 7\n",
+                         run.notes["vmx.explore.nothing_new"])
+    assert run.notes["vmx.explore.nothing_new"].count("# mismatch") == 1
+
+    again = boot("bochs", "vmx.explore.nothing_new", program=TWISTED, seed=seed, rounds=1,
+                 twist="hidden_check")
+    assert "cr3_target1=0x1:" in again.text
