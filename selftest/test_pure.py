@@ -140,7 +140,8 @@ SOUND_MSRS = {
 
 def made_up_cpu(folder, index=0, flip=0):
     lines = ["cpuid 0 0 1 0 0 0", "cpuid 1 0 600 0 20 0"]
-    lines += [f"msr {i:x} {value ^ (flip if i == index else 0):x}" for i, value in SOUND_MSRS.items()]
+    lines += [f"msr {i:x} {value ^ (flip if i == index else 0):x}"
+              for i, value in SOUND_MSRS.items()]
     (folder / "cpu").write_text("\n".join(lines) + "\n")
     return folder / "cpu"
 

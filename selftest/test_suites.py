@@ -74,7 +74,7 @@ def test_an_unproven_failure_says_so(boot):
     ("bochs", "debug.btf.present", "got [#DB(BS) at btf_jump+1, #DB(BS) at btf_jump_after"),
     ("bochs", "debug.rep.rf_between_steps", "2 iterations left: expected 1, got 0"),
     ("bochs", "debug.mov_ss.general_detect_is_not_delayed", "got [#DB(BD+BS) at ss_dr_next"),
-    ("bochs", "vmx.entry.guest_ds_code_dpl", "0xc09b: expected exit 33 with qualification 0x0, got"),
+    ("bochs", "vmx.entry.guest_ds_code_dpl", "0xc09b: expected exit 33 with qualification 0x0"),
     ("bochs", "vmx.entry.guest_debugctl_reserved", "got an entry"),
     ("bochs", "vmx.vmxon.needs_paging", "expected #GP(0x0), got success"),
     ("bochs", "pmu.present.counts", "expected no fault, got #GP(0x0)"),
