@@ -2,6 +2,7 @@
 # make deps     install what is missing
 # make run      boot, and print the verdict (ARGS= is passed to `assay run`)
 # make test     lint, then run the project's own tests (ARGS= is passed to pytest)
+# make nested-kvm  also the image of the nested-kvm target
 # make bench    measure speed
 # make refusals count the VMX refusals of Bochs that a default run provokes
 
@@ -19,7 +20,7 @@ MAKEFLAGS += --no-builtin-rules --no-print-directory
 # V=1 shows whole commands.
 Q := $(if $(V),,@)
 
-include mk/kernel.mk mk/images.mk mk/host.mk mk/checks.mk
+include mk/kernel.mk mk/images.mk mk/nested-kvm.mk mk/host.mk mk/checks.mk
 
 all: $(BUILD)/assay.iso $(BUILD)/assay.elf $(BUILD)/assay.efi $(BUILD)/assay
 
@@ -36,7 +37,7 @@ run: $(AFTER_DEPS)
 	@$(BUILD)/assay run --expect shipped $(ARGS)
 
 test: $(AFTER_DEPS)
-	@$(MAKE) -s $(JOBS) all selftest-programs
+	@$(MAKE) -s $(JOBS) all nested-kvm selftest-programs
 	@$(MAKE) -s $(JOBS) lint
 	@$(PYTHON) -B -m pytest $(ARGS)
 

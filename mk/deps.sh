@@ -1,6 +1,7 @@
 #!/bin/sh
 # Installs the Debian packages that are missing: `run` for building and booting, `all` for the
-# project's own tests as well. On any other system it only names them.
+# project's own tests as well. On any other system it only names them. `lists` only renews apt's
+# package lists.
 set -eu
 
 packages="gcc libc6-dev binutils make nasm gnu-efi grub-common grub-pc-bin xorriso mtools python3
@@ -16,6 +17,23 @@ if [ "$([ -r "$release" ] && . "$release" && echo "${ID:-} ${VERSION_ID:-}")" !=
     exit 0
 fi
 
+as_root() {
+    if [ "$(id -u)" = 0 ]; then
+        "$@"
+    elif command -v sudo >/dev/null; then
+        sudo "$@"
+    else
+        echo "That takes root, and there is no sudo. As root, run: $advice" >&2
+        exit 2
+    fi
+}
+
+if [ "$1" = lists ]; then
+    advice="apt-get update"
+    as_root apt-get -qq update
+    exit
+fi
+
 missing=
 for package in $packages; do
     state=$(dpkg-query -W -f '${db:Status-Status}' "$package" 2>/dev/null || true)
@@ -24,13 +42,6 @@ done
 [ -n "$missing" ] || exit 0
 
 echo "Installing$missing"
-as_root=
-if [ "$(id -u)" != 0 ]; then
-    if ! command -v sudo >/dev/null; then
-        echo "That takes root, and there is no sudo. As root, run: apt-get install$missing" >&2
-        exit 2
-    fi
-    as_root=sudo
-fi
-$as_root apt-get -qq update
-$as_root env DEBIAN_FRONTEND=noninteractive apt-get -qq -y --no-install-recommends install $missing
+advice="apt-get install$missing"
+as_root apt-get -qq update
+as_root env DEBIAN_FRONTEND=noninteractive apt-get -qq -y --no-install-recommends install $missing

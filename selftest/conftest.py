@@ -45,6 +45,17 @@ def boot(tmp_path_factory):
 
 
 @pytest.fixture(scope="session")
+def nested(boot):
+    """A default run on KVM inside Bochs."""
+    return boot("nested-kvm", "--expect", "shipped")
+
+
+def pytest_collection_modifyitems(items):
+    """The nested run takes minutes. One worker starts on it while the other does the rest."""
+    items.sort(key=lambda item: "nested" not in item.fixturenames)
+
+
+@pytest.fixture(scope="session")
 def bare_bios(tmp_path_factory):
     """An environment in which Bochs boots a BIOS with no ACPI that leaves VMX unlocked."""
     base = tmp_path_factory.getbasetemp()

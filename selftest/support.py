@@ -20,12 +20,16 @@ MACHINES = [("bochs", cpu) for cpu in BOCHS_MODELS] + [("qemu", cpu) for cpu in 
 KNOWN_FAILURES = {"bochs": ROOT / "known-failures/bochs-2.7.txt",
                   "qemu": ROOT / "known-failures/qemu-7.2.txt"}
 
+# On nested-kvm these hang on when KVM next regains control, so a pass there proves nothing.
+RACES_ON_NESTED_KVM = {"vmx.timer.zero_exits_at_once", "vmx.interrupt.exits_despite_if",
+                       "vmx.root.init_is_blocked"}
+
 needs_shared = pytest.mark.skipif(not SHARED.is_dir(), reason="the reference folder is absent")
 
 
 def assay(*arguments, program=ASSAY, **keywords):
     return subprocess.run([program, *map(str, arguments)], capture_output=True, text=True,
-                          timeout=900, **keywords)
+                          timeout=1800, **keywords)
 
 
 def catalog(*globs, program=ASSAY):

@@ -24,7 +24,7 @@ def survived(boot, request):
 def test_each_bad_test_fails_alone_in_one_boot(survived):
     assert survived.names == list(catalog(*SURVIVABLE, program=TWISTED))
     assert survived.having("pass") == GOOD, survived.stdout
-    assert survived.having("skip") <= {"bad.hang.in_a_guest"}
+    assert survived.having("skip") <= set(catalog("bad.*.in_a_guest*", program=TWISTED))
     assert "restart" not in survived.text
     assert survived.status == 1
 

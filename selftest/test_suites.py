@@ -7,7 +7,7 @@ import subprocess
 import pytest
 
 from assay import catalog as kernel_catalog
-from support import BUILD, KNOWN_FAILURES, MACHINES, assay, catalog
+from support import BUILD, KNOWN_FAILURES, MACHINES, RACES_ON_NESTED_KVM, assay, catalog
 
 
 def whole_run(boot, target, cpu=None, **options):
@@ -47,7 +47,7 @@ def test_known_failures_are_accusations(boot, target):
             assert set(fnmatch.filter(catalog(), glob)) <= whole_run(boot, other).having("pass")
 
 
-def test_unproven_list_is_exact(boot, bare_bios):
+def test_unproven_list_is_exact(boot, bare_bios, nested):
     kernel = kernel_catalog.Kernel((BUILD / "assay.elf").read_bytes())
     globs = [glob for word in kernel.words(".unproven")[::2]
              for glob in kernel.string(word).split(",")]
@@ -55,6 +55,7 @@ def test_unproven_list_is_exact(boot, bare_bios):
     runs = [whole_run(boot, *machine) for machine in MACHINES]
     runs.append(boot("bochs", "vmx.*", env=bare_bios))
     never_passed = set(names).difference(*(run.having("pass") for run in runs))
+    never_passed -= nested.having("pass") - RACES_ON_NESTED_KVM
     assert all(fnmatch.filter(names, glob) for glob in globs)
     assert {name for glob in globs for name in fnmatch.filter(names, glob)} == never_passed
 
@@ -77,6 +78,10 @@ def test_an_unproven_failure_says_so(boot):
     ("bochs", "vmx.entry.guest_ds_code_dpl", "0xc09b: expected exit 33 with qualification 0x0"),
     ("bochs", "vmx.entry.guest_debugctl_reserved", "got an entry"),
     ("bochs", "vmx.vmxon.needs_paging", "expected #GP(0x0), got success"),
+    ("bochs", "vmx.saved.no_step_for_an_exit", "debug exceptions: expected 0x0, got 0x4000"),
+    ("bochs", "vmx.saved.rf_after_fault", "the saved RF: expected 1, got 0"),
+    ("bochs", "vmx.window.nmi_after_blocking", "expected 8 (NMI_WINDOW), got 10 (CPUID)"),
+    ("bochs", "vmx.mtf.after_one_instruction", "expected 37 (MONITOR_TRAP_FLAG), got 10 (CPUID)"),
     ("bochs", "pmu.present.counts", "expected no fault, got #GP(0x0)"),
 ])
 def test_reported_faults_are_caught(boot, target, name, words):

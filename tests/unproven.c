@@ -12,15 +12,12 @@ __attribute__((section(".unproven"), used, aligned(8))) static const struct unpr
      "every target mishandles this in the shadow of MOV SS"},
     {"debug.rep.rf_*", "no target sets RF between two iterations"},
     {"debug.rf.not_loaded_by_sysret", "on every target SYSRET loads RF"},
-    {"vmx.entry.activity_hlt_event,vmx.entry.activity_shutdown_event,"
-     "vmx.entry.blocking_virtual_nmi,"
-     "vmx.entry.entry_load_list_end,vmx.entry.guest_debugctl_reserved,vmx.entry.guest_?s_code_dpl,"
-     "vmx.entry.*_perf_reserved,vmx.entry.guest_rip_width,vmx.entry.guest_ssp_width,"
-     "vmx.entry.pending_reserved,vmx.entry.pending_step_*,vmx.entry.smm_entry_outside_smm,"
-     "vmx.entry.guest_ia32e_needs_paging,vmx.entry.guest_v86_in_real_mode,"
-     "vmx.entry.host_cet_needs_wp,vmx.explore.as_predicted,vmx.failure.*_keeps_information,"
-     "vmx.root.*_is_blocked,vmx.vmcall.in_root,vmx.vmxon.needs_paging,vmx.inv*.types,"
-     "vmx.vmlaunch.shadow_vmcs",
+    {"vmx.entry.activity_hlt_event,vmx.entry.activity_shutdown_event,vmx.entry.guest_rip_width,"
+     "vmx.entry.blocking_virtual_nmi,vmx.entry.guest_ssp_width,vmx.entry.pending_reserved,"
+     "vmx.entry.pending_step_*,vmx.entry.smm_entry_outside_smm,vmx.entry.guest_v86_in_real_mode,"
+     "vmx.entry.host_cet_needs_wp,vmx.explore.as_predicted,vmx.root.*_is_blocked,"
+     "vmx.vmcall.in_root,vmx.exception.no_code_in_real_mode,vmx.interrupt.exits_despite_if,"
+     "vmx.mtf.*,vmx.saved.no_step_for_an_exit,vmx.saved.rf_after_fault",
      "every target that has the feature fails it"},
     {"vmx.*.*rtit_ctl*,vmx.*.*lbr_ctl*,vmx.*.*bndcfgs*,vmx.*.*pkrs*,vmx.*.*uinv*,vmx.*.hlat_*,"
      "vmx.*.*pid_table*,vmx.*.posted_*,vmx.*.tertiary_*,vmx.*.exit2_*,vmx.entry.pt_*,"

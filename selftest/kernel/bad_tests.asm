@@ -3,6 +3,11 @@
 %include "kernel/snippet.inc"
 
 %macro every_width 0
+SNIPPET bad_halt
+    hlt
+    jmp ADDRESS(bad_halt)
+ENDS
+
 SNIPPET bad_spin
     jmp ADDRESS(bad_spin)
 ENDS

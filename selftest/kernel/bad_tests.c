@@ -12,7 +12,7 @@
 #include "kernel/clock.h"
 #include "kernel/memory.h"
 #include "kernel/snippet.h"
-#include "vmx/entry.h"
+#include "tests/vmx/guest/guest.h"
 
 #define PORT_RESET_CONTROL 0xcf9
 #define PORT_UART_DATA 0x3f8
@@ -114,6 +114,25 @@ TEST(bad, hang, in_a_guest, "-", "launches a guest that loops", NEEDS(&need_vmx)
     vmcs.field[GUEST_RIP] = label_ip(LABEL(bad_spin), MODE_LONG);
     vmcs_write(&vmcs, NULL);
     vmx_enter(&registers, false);
+}
+
+TEST(bad, hang, in_a_guest_that_halts, "-", "launches a guest that halts with interrupts off",
+     NEEDS(&need_vmx))
+{
+    struct guest *guest = guest_new();
+
+    guest_at(guest, MODE_LONG, LABEL(bad_halt));
+    EXPECT_END(guest, NULL);
+}
+
+TEST(bad, exception, in_a_guest, "-", "launches a guest that wipes its CR3", NEEDS(&need_vmx))
+{
+    struct guest *guest = guest_new();
+
+    guest_at(guest, MODE_LONG, LABEL(guest_to_cr3));
+    guest->registers.rdx = physical_of(pages_alloc(1));
+    vmwrite(EXCEPTION_BITMAP, 0);
+    EXPECT_END(guest, LABEL(guest_to_cr3_after));
 }
 
 TEST(bad, hang, is_only_slow, "-", "passes: it outlasts the timeout, but reports progress")

@@ -1,7 +1,7 @@
 /* Broken VMX hardware, to show that the VMX tests can fail; and a stand-in that offers everything.
  */
 #include "selftest/kernel/twist.h"
-#include "vmx/operation.h"
+#include "tests/vmx/guest/guest.h"
 #include "vmx/sandbox.h"
 
 WRAPS(vmx_caps);
@@ -63,4 +63,21 @@ vmx_result WRAPPER(try_vmread)(u64 encoding, u64 *value)
 
     *value |= twist_is("stuck_bit");
     return result;
+}
+
+WRAPS(guest_control);
+void WRAPPER(guest_control)(enum control control, bool on)
+{
+    if (!twist_is("controls_ignored"))
+        REAL(guest_control)(control, on);
+}
+
+WRAPS(vmx_enter);
+vmx_result WRAPPER(vmx_enter)(struct guest_registers *registers, bool resume)
+{
+    if (twist_is("no_injection"))
+        vmwrite(ENTRY_EVENT, 0);
+    if (twist_is("guest_goes_astray"))
+        vmwrite(GUEST_RIP, label_ip(LABEL(guest_nop_after), MODE_LONG));
+    return REAL(vmx_enter)(registers, resume);
 }

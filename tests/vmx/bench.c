@@ -7,7 +7,7 @@ u64 bench_new_vmcs(void)
 
     vmcs_init(&vmcs);
     vmcs_set_snippet_host(&vmcs, MODE_LONG);
-    vmcs.field[GUEST_RIP] = label_ip(LABEL(guest_vmcall), MODE_LONG);
+    vmcs.field[GUEST_RIP] = label_ip(LABEL(exiting_guest), MODE_LONG);
     vmcs_write(&vmcs, NULL);
     return region;
 }

@@ -67,6 +67,6 @@ SNIPPET vmlaunch_past_shadow
     vmlaunch
 ENDS
 
-ONE guest_vmcall, vmcall
+ONE exiting_guest, vmcall
 %endmacro
 ASSEMBLE only_64, 64

@@ -72,10 +72,10 @@ def _expect_files(names: Sequence[str], target: Target, progress: Progress) -> l
 
 def run(arguments: argparse.Namespace) -> int:
     options = _kernel_options(arguments)
-    iso = image.beside_command("assay.iso").read_bytes()
-    image.bake(iso, options)
     machine = Machine(arguments.cpu, arguments.firmware, arguments.smp)
     target = targets.TARGETS[arguments.target or targets.default_name()](machine)
+    iso = image.beside_command(target.image_name).read_bytes()
+    image.bake(iso, options)
     progress = Progress(sys.stderr)
     expected = _read_expected(_expect_files(arguments.expect, target, progress))
 

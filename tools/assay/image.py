@@ -12,10 +12,10 @@ _MARKER = b"\x01assay baked options:".ljust(32, b"\0")
 _ROOM = 4096
 
 
-def beside_command(name: str) -> Path:
+def beside_command(name: str, built_by: str = "make") -> Path:
     path = Path(sys.argv[0]).resolve().parent / name
     if not path.exists():
-        raise NoVerdict(f"{path} is missing; 'make' builds it")
+        raise NoVerdict(f"{path} is missing; '{built_by}' builds it")
     return path
 
 

@@ -106,7 +106,7 @@ class Supervisor:
                 return self._explain_exit(status, folder)
             if arrived and started:
                 heard_at = time.monotonic()
-            patience = stall_seconds if started else _BOOT_SECONDS
+            patience = (stall_seconds if started else _BOOT_SECONDS) * self._target.slowness
             if time.monotonic() - heard_at > patience:
                 return _Crash("stalled", f"{self._target.name} was silent for {patience:.0f} s")
             time.sleep(_POLL_SECONDS)

@@ -4,9 +4,11 @@ from collections.abc import Callable
 
 from .base import Machine, Target
 from .bochs import Bochs
+from .nested_kvm import NestedKvm
 from .qemu import Kvm, Qemu, kvm_has_vmx
 
-TARGETS: dict[str, Callable[[Machine], Target]] = {"bochs": Bochs, "qemu": Qemu, "kvm": Kvm}
+TARGETS: dict[str, Callable[[Machine], Target]] = {
+    "bochs": Bochs, "qemu": Qemu, "kvm": Kvm, "nested-kvm": NestedKvm}
 
 
 def default_name() -> str:

@@ -37,6 +37,8 @@ class Target(abc.ABC):
     name: str
     version: str
     cpu: str
+    image_name = "assay.iso"  # beside the command
+    slowness = 1  # stretches every limit on the host's clock
 
     @abc.abstractmethod
     def prepare(self, folder: Path) -> list[str]:

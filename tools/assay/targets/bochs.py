@@ -8,20 +8,24 @@ from . import base
 
 _LOG = "bochs.log"
 
-# Emulated time is counted in instructions. A low rate keeps the waits for the UART and in the BIOS
-# short; the kernel's default timeout is still 20 million instructions.
-_INSTRUCTIONS_PER_SECOND = 4_000_000
-
 
 class Bochs(base.Target):
     name = "bochs"
 
+    _default_cpu = "tigerlake"
+    _memory_mib = base.MEMORY_MIB
+    # Emulated time is counted in instructions. A low rate keeps the waits for the UART and in the
+    # BIOS short; the kernel's default timeout is still 20 million instructions.
+    _instructions_per_second = 4_000_000
+    _ignore_bad_msrs = False
+    _more_settings: tuple[str, ...] = ()
+
     def __init__(self, machine: base.Machine) -> None:
         if machine.firmware != "bios":
-            raise NoVerdict("bochs has no UEFI firmware; use --target qemu")
+            raise NoVerdict(f"{self.name} has no UEFI firmware; use --target qemu")
         self._program = base.find_program("bochs", "bochs")
         self._smp = machine.smp
-        self.cpu = machine.cpu or "tigerlake"
+        self.cpu = machine.cpu or self._default_cpu
         about = base.ask([self._program, "--help", "cpu"])
         self.version = base.version_in(about)
         models = re.findall(r"^[a-z0-9_]+$", about, re.MULTILINE)
@@ -30,9 +34,9 @@ class Bochs(base.Target):
 
     def prepare(self, folder: Path) -> list[str]:
         settings = [
-            f"megs: {base.MEMORY_MIB}",
-            f"cpu: model={self.cpu}, count={self._smp}, ips={_INSTRUCTIONS_PER_SECOND}, "
-            "ignore_bad_msrs=0, reset_on_triple_fault=0",
+            f"megs: {self._memory_mib}",
+            f"cpu: model={self.cpu}, count={self._smp}, ips={self._instructions_per_second}, "
+            f"ignore_bad_msrs={self._ignore_bad_msrs:d}, reset_on_triple_fault=0",
             "romimage: file=$BXSHARE/BIOS-bochs-latest, options=fastboot",
             f"ata0-master: type=cdrom, path={base.IMAGE}, status=inserted",
             "boot: cdrom",
@@ -43,6 +47,7 @@ class Bochs(base.Target):
             "speaker: enabled=0",
             f"log: {_LOG}",
             "panic: action=fatal",
+            *self._more_settings,
         ]
         (folder / "bochsrc").write_text("\n".join(settings) + "\n")
         # Debian's build starts in the debugger, and goes back there when the CPU stops.

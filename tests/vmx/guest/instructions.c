@@ -1,0 +1,158 @@
+/* Instructions that cause exits (21.1), each from every mode, and the faults that come first. */
+#include "tests/vmx/guest/guest.h"
+
+/* In EXIT_INFORMATION, for the operand [xBX + 8] (23.2.4). */
+#define INFO_ADDRESS_SIZE BITS(9, 7)
+#define INFO_SEGMENT BITS(17, 15)
+#define INFO_NO_INDEX BIT(22)
+#define INFO_BASE BITS(27, 23)
+#define INFO_IDENTITY BITS(29, 28)
+#define REGISTER_BX 3
+#define DISPLACEMENT 8
+
+#define NO_SUCH_COUNTER 0xffff
+
+enum trait {
+    PRIVILEGED = 1,     /* #GP outside ring 0 */
+    PROTECTED = 2,      /* #UD in real and virtual-8086 mode */
+    NOT_COMPATIBLE = 4, /* #UD in compatibility mode */
+    OPERAND = 8,        /* the exit describes its memory operand */
+    FAULTS = 16,        /* #GP if there is no exit */
+    WAITS = 32,         /* would not return if there were no exit */
+    VMX = PROTECTED | NOT_COMPATIBLE,
+};
+
+struct instruction {
+    struct step code;
+    enum exit_reason reason;
+    enum control control;
+    unsigned traits;
+    unsigned identity;
+};
+
+static void check_operand(const struct instruction *row, enum mode mode)
+{
+    u64 info = vmread(EXIT_INFORMATION);
+
+    CHECK_EQ(field_of(info, INFO_ADDRESS_SIZE), mode_info[mode].code_bits / 32, "the address size");
+    CHECK_EQ(field_of(info, INFO_SEGMENT), SEG_DS, "the segment");
+    if (mode_info[mode].code_bits > 16) {
+        CHECK_EQ(field_of(info, INFO_BASE), REGISTER_BX, "the base register");
+        CHECK_BITS(info, INFO_NO_INDEX, INFO_NO_INDEX, "the index register");
+    }
+    if (row->control == CTL_DESCRIPTOR_TABLE_EXITING)
+        CHECK_EQ(field_of(info, INFO_IDENTITY), row->identity, "the instruction's identity");
+}
+
+static void expect_its_exit(struct guest *guest, const struct instruction *row)
+{
+    struct exit exit = {.reason = row->reason, .at = row->code.start, .next = row->code.after};
+    unsigned bits = mode_info[guest->mode].code_bits;
+
+    if (row->reason == REASON_INVLPG)
+        exit.qualification = mode_segment_base(guest->mode) + guest->registers.rbx + DISPLACEMENT;
+    if (row->traits & OPERAND) {
+        exit.qualification = DISPLACEMENT;
+        exit.undefined = bits == 64 ? 0 : ~low_bits(bits);
+    }
+    if (guest_expect(HERE, guest, &exit) && row->traits & OPERAND)
+        check_operand(row, guest->mode);
+}
+
+static void prepare(struct guest *guest, enum mode mode, const struct instruction *row, bool on)
+{
+    guest_at(guest, mode, row->code.start);
+    guest->registers.rcx = NO_SUCH_COUNTER;
+    memset(snippet_scratch(), 0, PAGE_SIZE);
+    if (row->control != CTL_ALWAYS)
+        guest_control(row->control, on);
+}
+
+static void run_in_mode(struct guest *guest, enum mode mode, const struct instruction *row)
+{
+    prepare(guest, mode, row, true);
+    if ((row->traits & PROTECTED && mode_info[mode].code_bits == 16) ||
+        (row->traits & NOT_COMPATIBLE && mode == MODE_COMPAT)) {
+        EXPECT_EXCEPTION(guest, VECTOR_UD, 0, row->code.start);
+        return;
+    }
+    if (row->traits & PRIVILEGED && mode_info[mode].ring) {
+        EXPECT_EXCEPTION(guest, VECTOR_GP, 0, row->code.start);
+        return;
+    }
+    expect_its_exit(guest, row);
+    if (row->control == CTL_ALWAYS || row->traits & WAITS)
+        return;
+
+    /* How real mode reports #GP is a matter for vmx.exception.no_code_in_real_mode. */
+    if (row->traits & FAULTS && mode == MODE_REAL)
+        return;
+
+    check_context("%s, control clear", mode_info[mode].name);
+    prepare(guest, mode, row, false);
+    if (row->traits & FAULTS)
+        EXPECT_EXCEPTION(guest, VECTOR_GP, 0, row->code.start);
+    else
+        EXPECT_END(guest, row->code.after);
+}
+
+TEST_FUNCTION(run_instruction)
+{
+    const struct instruction *instruction = row;
+    struct guest *guest = guest_new();
+
+    if (instruction->reason == REASON_RDTSCP)
+        guest_control(CTL_RDTSCP, true);
+    FOR_GUEST_MODES (each)
+        run_in_mode(guest, each, instruction);
+}
+
+#define ROW(name, cites, what, need, ...) \
+    STEP_LABELS(guest_##name); \
+    TEST_CASE(vmx, exit, name, run_instruction, cites, what, NEEDS(need), \
+              .row = &(const struct instruction){STEP_OF(guest_##name), __VA_ARGS__})
+#define ALWAYS(name, reason, traits) \
+    ROW(name, "21.1.2", #name " causes an exit, unless it faults first", &need_vmx, \
+        REASON_##reason, CTL_ALWAYS, traits, 0)
+#define WHEN(control, name, reason, traits, identity) \
+    ROW(name, "21.1.3", #name " causes an exit if its control is set, unless it faults first", \
+        NEED_CONTROL(control), REASON_##reason, CTL_##control, traits, identity)
+
+ALWAYS(cpuid, CPUID, 0);
+ALWAYS(invd, INVD, PRIVILEGED);
+ALWAYS(vmcall, VMCALL, 0);
+ALWAYS(vmclear, VMCLEAR, VMX | OPERAND);
+ALWAYS(vmlaunch, VMLAUNCH, VMX);
+ALWAYS(vmptrld, VMPTRLD, VMX | OPERAND);
+ALWAYS(vmptrst, VMPTRST, VMX | OPERAND);
+ALWAYS(vmread, VMREAD, VMX | OPERAND);
+ALWAYS(vmresume, VMRESUME, VMX);
+ALWAYS(vmwrite, VMWRITE, VMX | OPERAND);
+ALWAYS(vmxoff, VMXOFF, VMX);
+ALWAYS(vmxon, VMXON, VMX | OPERAND);
+
+/* Without MSR bitmaps. */
+ALWAYS(rdmsr, RDMSR, PRIVILEGED);
+ALWAYS(wrmsr, WRMSR, PRIVILEGED);
+
+WHEN(HLT_EXITING, hlt, HLT, PRIVILEGED | WAITS, 0);
+WHEN(INVLPG_EXITING, invlpg, INVLPG, PRIVILEGED, 0);
+WHEN(PAUSE_EXITING, pause, PAUSE, 0, 0);
+WHEN(RDPMC_EXITING, rdpmc, RDPMC, PRIVILEGED | FAULTS, 0);
+WHEN(RDTSC_EXITING, rdtsc, RDTSC, 0, 0);
+WHEN(WBINVD_EXITING, wbinvd, WBINVD, PRIVILEGED, 0);
+WHEN(DESCRIPTOR_TABLE_EXITING, sgdt, GDTR_IDTR, OPERAND, 0);
+WHEN(DESCRIPTOR_TABLE_EXITING, sidt, GDTR_IDTR, OPERAND, 1);
+WHEN(DESCRIPTOR_TABLE_EXITING, lgdt, GDTR_IDTR, OPERAND | PRIVILEGED, 2);
+WHEN(DESCRIPTOR_TABLE_EXITING, lidt, GDTR_IDTR, OPERAND | PRIVILEGED, 3);
+WHEN(DESCRIPTOR_TABLE_EXITING, sldt, LDTR_TR, OPERAND | PROTECTED, 0);
+WHEN(DESCRIPTOR_TABLE_EXITING, str, LDTR_TR, OPERAND | PROTECTED, 1);
+WHEN(DESCRIPTOR_TABLE_EXITING, lldt, LDTR_TR, OPERAND | PROTECTED | PRIVILEGED, 2);
+WHEN(DESCRIPTOR_TABLE_EXITING, ltr, LDTR_TR, OPERAND | PROTECTED | PRIVILEGED | FAULTS, 3);
+
+ROW(rdtscp, "21.1.3", "RDTSCP has its own exit under RDTSC exiting", NEED_CONTROL(RDTSCP),
+    REASON_RDTSCP, CTL_RDTSC_EXITING, 0, 0);
+ROW(rdrand, "later RDRAND exiting", "RDRAND causes an exit if its control is set",
+    NEED_CONTROL(RDRAND_EXITING), REASON_RDRAND, CTL_RDRAND_EXITING, 0, 0);
+ROW(rdseed, "later RDSEED exiting", "RDSEED causes an exit if its control is set",
+    NEED_CONTROL(RDSEED_EXITING), REASON_RDSEED, CTL_RDSEED_EXITING, 0, 0);
