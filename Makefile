@@ -39,7 +39,7 @@ run: $(AFTER_DEPS)
 test: $(AFTER_DEPS)
 	@$(MAKE) -s $(JOBS) all nested-kvm selftest-programs
 	@$(MAKE) -s $(JOBS) lint
-	@$(PYTHON) -B -m pytest $(ARGS)
+	@PYTHONPATH=selftest $(PYTHON) -B -m pytest -p closing_line $(ARGS)
 
 bench: all
 	@$(PYTHON) -B tools/bench.py $(BUILD)/assay

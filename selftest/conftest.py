@@ -1,4 +1,4 @@
-"""A fixture that boots each configuration once, and the closing line of the project's tests."""
+"""A fixture that boots each configuration once, and the order of the tests."""
 
 import fcntl
 import hashlib
@@ -68,14 +68,3 @@ def bare_bios(tmp_path_factory):
         except FileExistsError:
             pass
     return {"BXSHARE": str(share)}
-
-
-def pytest_unconfigure(config):
-    reporter = config.pluginmanager.get_plugin("terminalreporter")
-    if reporter is None or hasattr(config, "workerinput"):
-        return
-    passed, failed, errors, skipped = (len(reporter.stats.get(key, []))
-                                       for key in ("passed", "failed", "error", "skipped"))
-    if skipped:
-        print(f"{skipped} checks were skipped, for the reasons above")
-    print(f"{passed} passed, {failed + errors} failed")
