@@ -11,14 +11,17 @@
 /* Runs guest_NAME with RDX = value. It must cause that exit, or none if the reason is CPUID. */
 #define RUN(guest, name, value, reason, qualification) \
     run(HERE, guest, (struct step){LABEL(guest_##name), LABEL(guest_##name##_after)}, value, \
-        (struct exit){REASON_##reason, NULL, NULL, qualification, 0, 0, 0, 0, 0, false})
+        REASON_##reason, qualification)
 #define PASSES(guest, name, value) RUN(guest, name, value, CPUID, 0)
 
 static u64 run(struct check_site site, struct guest *guest, struct step code, u64 value,
-               struct exit exit)
+               enum exit_reason reason, u64 qualification)
 {
-    exit.at = exit.reason == REASON_CPUID ? code.after : code.start;
-    exit.next = exit.reason == REASON_CPUID ? NULL : code.after;
+    struct exit exit = {.reason = reason,
+                        .qualification = qualification,
+                        .at = reason == REASON_CPUID ? code.after : code.start,
+                        .next = reason == REASON_CPUID ? NULL : code.after};
+
     vmwrite(GUEST_RIP, label_ip(code.start, guest->mode));
     guest->registers.rdx = value;
     guest_expect(site, guest, &exit);
