@@ -20,6 +20,7 @@ SECTIONS
     .text : {
         KEEP(*(.header))
         *(.text .text.*)
+        text_end = .;
     } :text
 
     /* Copied below 1 MiB. The alignment makes the low 16 bits of an address its offset there. */
@@ -27,6 +28,7 @@ SECTIONS
     .low : {
         low_code_start = .;
         KEEP(*(.low.switch))
+        KEEP(*(.low.start))
         *(.low)
         low_code_end = .;
     } :text

@@ -9,31 +9,9 @@
 #define BASE_X2APIC BIT(10)
 #define BASE_ENABLE BIT(11)
 
-/* A register's offset in the xAPIC page is 16 times its number. */
-enum apic_register {
-    APIC_ID = 0x02,
-    APIC_VERSION = 0x03,
-    APIC_TPR = 0x08,
-    APIC_EOI = 0x0b,
-    APIC_SPURIOUS = 0x0f,
-    APIC_ISR = 0x10,
-    APIC_IRR = 0x20,
-    APIC_ICR = 0x30,
-    APIC_ICR_HIGH = 0x31,
-    APIC_LVT_TIMER = 0x32,
-    APIC_LVT_PERFORMANCE = 0x34,
-    APIC_LVT_LINT0 = 0x35,
-    APIC_LVT_LINT1 = 0x36,
-    APIC_LVT_ERROR = 0x37,
-    APIC_TIMER_INITIAL = 0x38,
-    APIC_TIMER_CURRENT = 0x39,
-    APIC_TIMER_DIVIDE = 0x3e,
-};
-
 #define VERSION_LAST_LVT BITS(23, 16)
 #define SPURIOUS_ENABLE BIT(8)
-#define DELIVER_NMI (4U << 8)
-#define DELIVER_INIT (5U << 8)
+#define ICR_BUSY BIT(12)
 #define ICR_ASSERT BIT(14)
 #define LVT_MASKED BIT(16)
 #define LVT_PERIODIC BIT(17)
@@ -44,7 +22,7 @@ static volatile u32 *xapic; /* NULL in x2APIC mode */
 
 static u32 apic_read(unsigned reg)
 {
-    return xapic ? xapic[4UL * reg] : (u32)rdmsr(IA32_X2APIC_FIRST + reg);
+    return xapic ? xapic[4UL * reg] : (u32)rdmsr(X2APIC_MSR(reg));
 }
 
 static void apic_write(unsigned reg, u32 value)
@@ -52,7 +30,7 @@ static void apic_write(unsigned reg, u32 value)
     if (xapic)
         xapic[4UL * reg] = value;
     else
-        wrmsr(IA32_X2APIC_FIRST + reg, value);
+        wrmsr(X2APIC_MSR(reg), value);
 }
 
 bool apic_is_x2apic(void)
@@ -70,31 +48,55 @@ void apic_eoi(void)
     apic_write(APIC_EOI, 0);
 }
 
-static void send_to_self(u32 command)
+void apic_send(u32 destination, u32 signal)
 {
-    if (xapic) {
-        apic_write(APIC_ICR_HIGH, apic_id() << 24);
-        apic_write(APIC_ICR, command | ICR_ASSERT);
-    } else {
-        wrmsr(IA32_X2APIC_FIRST + APIC_ICR, (u64)apic_id() << 32 | command | ICR_ASSERT);
+    if (!xapic) {
+        /* This WRMSR does not wait for earlier stores, which the receiver may need to see. */
+        __asm__ volatile("mfence; lfence" : : : "memory");
+        wrmsr(X2APIC_MSR(APIC_ICR), (u64)destination << 32 | signal | ICR_ASSERT);
+        return;
     }
+    for (unsigned i = 0; i < POLLS && apic_read(APIC_ICR) & ICR_BUSY; i++)
+        cpu_pause();
+    apic_write(APIC_ICR_HIGH, destination << 24);
+    apic_write(APIC_ICR, signal | ICR_ASSERT);
+}
+
+bool apic_is_pending(unsigned vector)
+{
+    return apic_read(APIC_IRR + vector / 32) & BIT(vector % 32);
+}
+
+bool apic_is_in_service(unsigned vector)
+{
+    return apic_read(APIC_ISR + vector / 32) & BIT(vector % 32);
 }
 
 void apic_raise(unsigned vector)
 {
-    send_to_self(vector);
-    for (unsigned i = 0; i < POLLS && !(apic_read(APIC_IRR + vector / 32) & BIT(vector % 32)); i++)
+    apic_send(apic_id(), vector);
+    for (unsigned i = 0; i < POLLS && !apic_is_pending(vector); i++)
         cpu_pause();
 }
 
 void apic_raise_nmi(void)
 {
-    send_to_self(DELIVER_NMI);
+    apic_send(apic_id(), SIGNAL_NMI);
 }
 
 void apic_raise_init(void)
 {
-    send_to_self(DELIVER_INIT);
+    apic_send(apic_id(), SIGNAL_INIT);
+}
+
+u32 apic_priority(void)
+{
+    return apic_read(APIC_TPR);
+}
+
+void apic_set_priority(u32 priority)
+{
+    apic_write(APIC_TPR, priority);
 }
 
 void apic_timer_start(unsigned vector, u32 ticks, bool periodic)
@@ -162,4 +164,11 @@ bool apic_init(void)
     if (!(base & BASE_X2APIC))
         xapic = paging_map_device(base & PTE_ADDRESS, PAGE_SIZE);
     return true;
+}
+
+void apic_join(void)
+{
+    if (!xapic)
+        wrmsr(IA32_APIC_BASE, rdmsr(IA32_APIC_BASE) | BASE_X2APIC);
+    apic_reset();
 }

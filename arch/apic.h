@@ -1,10 +1,50 @@
 /* The local APIC, in the mode that the firmware left it in. */
 #pragma once
 
-#include "arch/types.h"
+#include "arch/msr.h"
+
+enum apic_register {
+    APIC_ID = 0x02,
+    APIC_VERSION = 0x03,
+    APIC_TPR = 0x08,
+    APIC_PPR = 0x0a,
+    APIC_EOI = 0x0b,
+    APIC_LDR = 0x0d,
+    APIC_DFR = 0x0e,
+    APIC_SPURIOUS = 0x0f,
+    APIC_ISR = 0x10, /* this and the next two have eight registers each */
+    APIC_TMR = 0x18,
+    APIC_IRR = 0x20,
+    APIC_ESR = 0x28,
+    APIC_LVT_CMCI = 0x2f,
+    APIC_ICR = 0x30,
+    APIC_ICR_HIGH = 0x31,
+    APIC_LVT_TIMER = 0x32,
+    APIC_LVT_PERFORMANCE = 0x34,
+    APIC_LVT_LINT0 = 0x35,
+    APIC_LVT_LINT1 = 0x36,
+    APIC_LVT_ERROR = 0x37,
+    APIC_TIMER_INITIAL = 0x38,
+    APIC_TIMER_CURRENT = 0x39,
+    APIC_TIMER_DIVIDE = 0x3e,
+    APIC_SELF_IPI = 0x3f,
+    APIC_REGISTER_COUNT
+};
+
+#define APIC_OFFSET(reg) (16UL * (reg))
+#define X2APIC_MSR(reg) (IA32_X2APIC_FIRST + (reg))
+
+/* What one processor can send another, apart from a vector. */
+#define SIGNAL_NMI (4U << 8)
+#define SIGNAL_INIT (5U << 8)
+#define SIGNAL_STARTUP(page) (6U << 8 | (page))
+#define ICR_TO_SELF BIT(18)
 
 /* Returns false if there is no APIC to be had. */
 bool apic_init(void);
+
+/* On the second processor: the first one's mode, and apic_reset(). */
+void apic_join(void);
 
 /* Masks every local source, zeroes the task priority, and retires all pending interrupts. */
 void apic_reset(void);
@@ -12,6 +52,12 @@ void apic_reset(void);
 bool apic_is_x2apic(void);
 u32 apic_id(void);
 void apic_eoi(void);
+u32 apic_priority(void);
+void apic_set_priority(u32 priority);
+bool apic_is_pending(unsigned vector);
+bool apic_is_in_service(unsigned vector);
+
+void apic_send(u32 destination, u32 signal);
 
 /* Sends this processor an interrupt. Call it with interrupts off: it waits until it is pending. */
 void apic_raise(unsigned vector);

@@ -18,10 +18,15 @@ static bool live_msr(u32 index, u64 *value)
 const struct cpu_source this_cpu_source = {live_cpuid, live_msr};
 struct cpu_info this_cpu;
 
-void cpu_init(void)
+void cpu_set_controls(void)
 {
-    cpu_decode(&this_cpu, &this_cpu_source);
     write_cr0(CR0_PE | CR0_MP | CR0_ET | CR0_NE | CR0_WP | CR0_PG);
     write_cr4(CR4_PAE | CR4_MCE | CR4_OSFXSR | CR4_OSXMMEXCPT);
     wrmsr(IA32_EFER, EFER_SCE | EFER_LME | EFER_LMA | (cpu_has(CPU_NX) ? EFER_NXE : 0));
+}
+
+void cpu_init(void)
+{
+    cpu_decode(&this_cpu, &this_cpu_source);
+    cpu_set_controls();
 }

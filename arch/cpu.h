@@ -6,7 +6,10 @@
 extern const struct cpu_source this_cpu_source;
 extern struct cpu_info this_cpu;
 
-/* Identifies the processor, and sets CR0, CR4 and IA32_EFER as every test finds them. */
+/* Sets CR0, CR4 and IA32_EFER as every test finds them. */
+void cpu_set_controls(void);
+
+/* Identifies the processor, and then does that. */
 void cpu_init(void);
 
 static inline bool cpu_has(enum cpu_feature feature)

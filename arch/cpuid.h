@@ -26,14 +26,20 @@ struct cpu_source {
     X(DE, "de", 1, 0, EDX, 2) \
     X(SEP, "sep", 1, 0, EDX, 11) \
     X(DS, "ds", 1, 0, EDX, 21) \
+    X(MONITOR, "monitor", 1, 0, ECX, 3) \
     X(VMX, "vmx", 1, 0, ECX, 5) \
     X(SMX, "smx", 1, 0, ECX, 6) \
     X(PDCM, "pdcm", 1, 0, ECX, 15) \
+    X(PCID, "pcid", 1, 0, ECX, 17) \
+    X(XSAVE, "xsave", 1, 0, ECX, 26) \
     X(HYPERVISOR, "hypervisor", 1, 0, ECX, 31) \
     X(SGX, "sgx", 7, 0, EBX, 2) \
+    X(SMEP, "smep", 7, 0, EBX, 7) \
     X(RTM, "rtm", 7, 0, EBX, 11) \
+    X(SMAP, "smap", 7, 0, EBX, 20) \
     X(CET_SS, "cet-ss", 7, 0, ECX, 7) \
     X(LA57, "la57", 7, 0, ECX, 16) \
+    X(RDPID, "rdpid", 7, 0, ECX, 22) \
     X(BUS_LOCK_DETECT, "bus-lock-detect", 7, 0, ECX, 24) \
     X(HYBRID, "hybrid", 7, 0, EDX, 15) \
     X(ARCH_LBR, "arch-lbr", 7, 0, EDX, 19) \
@@ -41,6 +47,7 @@ struct cpu_source {
     X(FRED, "fred", 7, 1, EAX, 17) \
     X(LAM, "lam", 7, 1, EAX, 26) \
     X(NX, "nx", CPUID_EXTENDED + 1, 0, EDX, 20) \
+    X(RDTSCP, "rdtscp", CPUID_EXTENDED + 1, 0, EDX, 27) \
     X(LONG_MODE, "long-mode", CPUID_EXTENDED + 1, 0, EDX, 29)
 
 enum cpu_feature {

@@ -43,10 +43,12 @@ enum vector {
 #define PF_PRESENT BIT(0)
 #define PF_WRITE BIT(1)
 #define PF_USER BIT(2)
+#define PF_RESERVED BIT(3)
 #define PF_FETCH BIT(4)
 
 /* The error code of a fault that an IDT gate caused. */
 #define IDT_ERROR(vector) ((vector)*8 + 2)
+#define ERROR_EXTERNAL BIT(0)
 
 typedef u64 fault_t;
 

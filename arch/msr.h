@@ -3,7 +3,10 @@
 
 #include "arch/fault.h"
 
+#define IA32_TIME_STAMP_COUNTER 0x10
 #define IA32_APIC_BASE 0x1b
+#define IA32_BIOS_UPDT_TRIG 0x79
+#define IA32_BIOS_SIGN_ID 0x8b
 #define IA32_SYSENTER_CS 0x174
 #define IA32_SYSENTER_ESP 0x175
 #define IA32_SYSENTER_EIP 0x176
@@ -18,6 +21,7 @@
 #define IA32_X2APIC_TPR 0x808
 #define IA32_X2APIC_LAST 0x8ff
 #define IA32_BNDCFGS 0xd90
+#define IA32_XSS 0xda0
 #define IA32_LBR_CTL 0x14ce
 #define IA32_EFER 0xc0000080
 #define IA32_STAR 0xc0000081
@@ -27,6 +31,7 @@
 #define IA32_FS_BASE 0xc0000100
 #define IA32_GS_BASE 0xc0000101
 #define IA32_KERNEL_GS_BASE 0xc0000102
+#define IA32_TSC_AUX 0xc0000103
 
 #define STAR_SYSCALL_CS BITS(47, 32)
 #define STAR_SYSRET_CS BITS(63, 48)

@@ -36,7 +36,7 @@ static u64 *entry_for(u64 linear, enum level wanted)
     u64 *table = table_at(root);
 
     for (enum level level = LEVEL_ROOT;; level--) {
-        u64 *entry = &table[linear >> (12 + 9 * level) & 511];
+        u64 *entry = &table[LEVEL_INDEX(linear, level)];
 
         if (level == wanted || *entry & PTE_LARGE)
             return entry;

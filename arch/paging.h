@@ -17,14 +17,22 @@
 #define PTE_USER BIT(2)
 #define PTE_WRITE_THROUGH BIT(3)
 #define PTE_CACHE_DISABLE BIT(4)
+#define PTE_ACCESSED BIT(5)
+#define PTE_DIRTY BIT(6)
 #define PTE_LARGE BIT(7)
+#define PTE_GLOBAL BIT(8)
 #define PTE_ADDRESS BITS(51, 12)
+#define PTE_NO_EXECUTE BIT(63)
 #define PTE_OPEN (PTE_PRESENT | PTE_WRITABLE | PTE_USER)
 
 #define LARGE_PAGE_SIZE (2 * MIB)
 #define SPARE_LINEAR (256 * MIB)
 #define DIRECT_MAP 0xffff800000000000UL
 #define DIRECT_MAP_SIZE BIT(46)
+
+/* The bytes that an entry covers, and its index for an address. Level 0 is the page table. */
+#define LEVEL_SPAN(level) (PAGE_SIZE << 9 * (level))
+#define LEVEL_INDEX(address, level) ((address) / LEVEL_SPAN(level) % 512)
 
 /* Starts new tables that map the image. `new_frame` gives unused pages below 4 GiB. */
 void paging_init(u64 image_physical, u64 (*new_frame)(void));

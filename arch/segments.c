@@ -1,29 +1,33 @@
 #include "arch/segments.h"
 
 #include "arch/lowmem.h"
+#include "arch/smp.h"
 #include "arch/stacks.h"
 #include "arch/string.h"
 
 #define DESCRIPTOR_BUSY BIT(41)
 
+static struct tss64 tss64;
+
+/* The second processor has its own, because the first one rebuilds its tables between tests. */
 static struct {
-    u32 reserved0;
-    u64 rsp[3];
-    u64 ist[8]; /* entry 0 is reserved */
-    u64 reserved1;
-    u16 reserved2;
-    u16 io_map_offset;
-    u8 io_map[OPEN_PORTS / 8 + 1];
-} PACKED ALIGNED(256) tss64;
+    struct tss64 tss;
+    u64 gdt[GDT_ENTRIES];
+} second;
 
 static u16 next_free;
+
+static u64 *own_gdt(void)
+{
+    return smp_is_second() ? second.gdt : low->gdt;
+}
 
 static void set_descriptor(u16 selector, u32 base, u32 limit, u64 rights)
 {
     u64 units = rights & SEG_GRANULAR ? limit >> 12 : limit;
 
-    low->gdt[selector / 8] = (units & BITS(15, 0)) | (base & BITS(23, 0)) << 16 | rights << 40 |
-                             (units & BITS(19, 16)) << 32 | (base & BITS(31, 24)) << 32;
+    own_gdt()[selector / 8] = (units & BITS(15, 0)) | (base & BITS(23, 0)) << 16 | rights << 40 |
+                              (units & BITS(19, 16)) << 32 | (base & BITS(31, 24)) << 32;
 }
 
 u16 segment_add(u32 base, u32 limit, unsigned rights)
@@ -48,7 +52,7 @@ u16 segment_add_call_gate(u32 offset)
 
 void segment_mark_idle(u16 selector)
 {
-    low->gdt[selector / 8] &= ~DESCRIPTOR_BUSY;
+    own_gdt()[selector / 8] &= ~DESCRIPTOR_BUSY;
 }
 
 void segments_load_tss64(void)
@@ -59,7 +63,7 @@ void segments_load_tss64(void)
 
 u64 segments_tss64_base(void)
 {
-    return (u64)&tss64;
+    return (u64)(smp_is_second() ? &second.tss : &tss64);
 }
 
 void tss32_init(struct tss32 *tss)
@@ -81,7 +85,7 @@ static void tss64_init(void)
     tss64.ist[IST_DEBUG] = stack_top(STACK_DEBUG);
     tss64.ist[IST_NMI] = stack_top(STACK_NMI);
     tss64.ist[IST_MACHINE_CHECK] = stack_top(STACK_MACHINE_CHECK);
-    tss64.io_map_offset = offsetof(__typeof__(tss64), io_map);
+    tss64.io_map_offset = offsetof(struct tss64, io_map);
     tss64.io_map[OPEN_PORTS / 8] = 0xff;
 }
 
@@ -101,16 +105,31 @@ static void gdt_init(void)
     next_free = SEL_FIRST_FREE;
 }
 
-void segments_reset(void)
+static void load_all(void)
 {
-    struct table_register gdtr = {sizeof(low->gdt) - 1, (u64)low->gdt};
+    struct table_register gdtr = {sizeof(low->gdt) - 1, (u64)own_gdt()};
 
-    gdt_init();
-    tss64_init();
-    tss32_init(&low->tss);
     __asm__ volatile("lgdt %0" : : "m"(gdtr) : "memory");
     __asm__ volatile("mov %0, %%ds; mov %0, %%es; mov %0, %%fs; mov %0, %%gs" : : "r"(SEL_DATA));
     __asm__ volatile("lldt %w0" : : "r"(0));
     segments_load_tss64();
     reload_code_and_stack();
+}
+
+void segments_reset(void)
+{
+    gdt_init();
+    tss64_init();
+    tss32_init(&low->tss);
+    load_all();
+}
+
+void segments_join(void)
+{
+    second.tss = tss64;
+    for (enum interrupt_stack stack = IST_NONE + 1; stack < IST_COUNT; stack++)
+        second.tss.ist[stack] = stack_top(STACK_SECOND_CPU_TRAPS);
+    memcpy(second.gdt, low->gdt, sizeof(second.gdt));
+    set_descriptor(SEL_TSS64, (u64)&second.tss, sizeof(tss64) - 1, SEG_PRESENT | SEG_TYPE_TSS);
+    load_all();
 }

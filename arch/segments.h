@@ -76,8 +76,21 @@ struct tss32 {
     u8 io_map[OPEN_PORTS / 8 + 1];
 };
 
+struct tss64 {
+    u32 reserved0;
+    u64 rsp[3];
+    u64 ist[8]; /* entry 0 is reserved */
+    u64 reserved1;
+    u16 reserved2;
+    u16 io_map_offset;
+    u8 io_map[OPEN_PORTS / 8 + 1];
+} PACKED ALIGNED(256);
+
 /* Builds and loads the GDT, the TSSs and the segment registers, whatever they held before. */
 void segments_reset(void);
+
+/* On the second processor: makes and loads its own copy of the GDT and the 64-bit TSS. */
+void segments_join(void);
 
 /* Adds a descriptor until the next reset. The limit is in bytes; the selector's RPL is the DPL. */
 u16 segment_add(u32 base, u32 limit, unsigned rights);
@@ -108,6 +121,11 @@ static inline struct table_register read_gdtr(void)
 
     __asm__ volatile("sgdt %0" : "=m"(value));
     return value;
+}
+
+static inline void write_idtr(struct table_register value)
+{
+    __asm__ volatile("lidt %0" : : "m"(value) : "memory");
 }
 
 static inline struct table_register read_idtr(void)

@@ -11,6 +11,9 @@ enum stack {
     STACK_DEBUG,
     STACK_NMI,
     STACK_MACHINE_CHECK,
+    STACK_MONITOR, /* the host, while the kernel is its own guest */
+    STACK_SECOND_CPU,
+    STACK_SECOND_CPU_TRAPS,
     STACK_COUNT
 };
 

@@ -74,14 +74,17 @@ void traps_init(const struct trap_policy *policy)
     traps_reset();
 }
 
+void traps_load(void)
+{
+    write_idtr((struct table_register){sizeof(idt) - 1, (u64)idt});
+}
+
 void traps_reset(void)
 {
-    struct table_register idtr = {sizeof(idt) - 1, (u64)idt};
-
     memcpy(idt, pristine.idt, sizeof(idt));
     memcpy(low->idt32, pristine.idt32, sizeof(low->idt32));
     memcpy(low->ivt, pristine.ivt, sizeof(low->ivt));
-    __asm__ volatile("lidt %0" : : "m"(idtr) : "memory");
+    traps_load();
     handler = (struct trap_handler){0};
 }
 

@@ -37,6 +37,9 @@ extern const struct trap_policy *trap_policy;
 /* Builds the interrupt tables of all modes. */
 void traps_init(const struct trap_policy *policy);
 
+/* Loads the IDT, which both processors share. */
+void traps_load(void);
+
 /* Puts back every gate, loads the IDT and removes the handler. */
 void traps_reset(void);
 

@@ -28,8 +28,11 @@ enum {
 #define FADT_CAN_RESET BIT(10)
 #define SPACE_MEMORY 0
 #define SPACE_IO 1
+#define MADT_APIC 0
 #define MADT_IOAPIC 1
 #define MADT_SOURCE_OVERRIDE 2
+#define MADT_X2APIC 9
+#define MADT_CPU_ENABLED BIT(0)
 #define AML_BYTE_PREFIX 0x0a
 #define AML_PACKAGE 0x12
 #define LARGEST_TABLE (16 * MIB)
@@ -107,10 +110,24 @@ static void parse_fadt(struct acpi *acpi, struct table fadt, acpi_mapper *map)
     find_soft_off(acpi, open_table(dsdt ? dsdt : get(fadt, FADT_DSDT, 4), map));
 }
 
+/* Some firmware lists a processor in both forms. */
+static void add_cpu(struct acpi *acpi, u32 apic_id, u32 flags)
+{
+    for (size_t i = 0; i < acpi->cpu_count; i++)
+        if (acpi->apic_ids[i] == apic_id)
+            return;
+    if (flags & MADT_CPU_ENABLED && acpi->cpu_count < COUNT_OF(acpi->apic_ids))
+        acpi->apic_ids[acpi->cpu_count++] = apic_id;
+}
+
 static void parse_madt_entry(struct acpi *acpi, struct table entry)
 {
     u8 type = get(entry, 0, 1);
 
+    if (type == MADT_APIC)
+        add_cpu(acpi, get(entry, 3, 1), get(entry, 4, 4));
+    if (type == MADT_X2APIC)
+        add_cpu(acpi, get(entry, 4, 4), get(entry, 8, 4));
     if (type == MADT_IOAPIC && acpi->ioapic_count < COUNT_OF(acpi->ioapics)) {
         acpi->ioapics[acpi->ioapic_count].physical = get(entry, 4, 4);
         acpi->ioapics[acpi->ioapic_count++].first_gsi = get(entry, 8, 4);

@@ -13,6 +13,8 @@ struct acpi {
     u8 reset_value;
     u64 hpet;
     u32 timer_gsi; /* where ISA interrupt 0 arrives */
+    size_t cpu_count;
+    u32 apic_ids[256]; /* of the processors that are enabled, the boot processor too */
     size_t ioapic_count;
     struct {
         u32 physical;

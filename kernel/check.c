@@ -36,6 +36,11 @@ bool check_failed(struct check_site site, const char *what, const char *expected
     return false;
 }
 
+bool check_failures_are_shown(void)
+{
+    return tally.failed <= FAILURES_SHOWN;
+}
+
 static struct text number_text(u64 value)
 {
     return value <= LARGEST_DECIMAL ? text_of("%lu", value) : text_of("%#lx", value);

@@ -43,6 +43,9 @@ bool check_passed(void);
 bool check_failed(struct check_site site, const char *what, const char *expected,
                   const char *actual);
 
+/* False once the test has failed so often that the log only counts its failures. */
+bool check_failures_are_shown(void);
+
 /* Names the step of a sweep, in front of every failure until the next call. */
 PRINTF(1, 2) void check_context(const char *format, ...);
 

@@ -2,6 +2,7 @@
 
 #include "arch/mode.h"
 #include "arch/regs.h"
+#include "arch/smp.h"
 #include "arch/stacks.h"
 #include "kernel/check.h"
 #include "kernel/log.h"
@@ -25,9 +26,10 @@ static void dump_registers(const struct trap_frame *f)
 
 static _Noreturn void crash(const struct trap_frame *frame, const char *what)
 {
-    watchdog_stop();
-    log_comment("%s at %s in %s", what, snippet_place(mode_current(), frame->rip).chars,
-                mode_info[mode_current()].name);
+    if (!smp_is_second())
+        watchdog_stop();
+    log_comment("%s%s at %s in %s", smp_is_second() ? "second processor: " : "", what,
+                snippet_place(mode_current(), frame->rip).chars, mode_info[mode_current()].name);
     dump_registers(frame);
     runner_abandon_test();
 }
@@ -45,4 +47,9 @@ void crash_unexpected(const struct trap_frame *frame)
 void crash_hang(const struct trap_frame *frame, u64 timeout_ms)
 {
     crash(frame, text_of("timeout after %lu ms", timeout_ms).chars);
+}
+
+void crash_recalled(const struct trap_frame *frame)
+{
+    crash(frame, "stopped");
 }

@@ -6,6 +6,7 @@
 #include "kernel/clock.h"
 #include "kernel/dump.h"
 #include "kernel/log.h"
+#include "kernel/second_cpu.h"
 #include "kernel/watchdog.h"
 
 extern void (*const describers_start[])(void), (*const describers_end[])(void);
@@ -54,6 +55,7 @@ static void log_platform(const struct boot_info *boot)
     log_comment("platform: %s, TSC at %lu kHz measured against %s, watchdog %s",
                 apic_is_x2apic() ? "x2APIC" : "xAPIC", clock_khz(), clock_reference(),
                 watchdog_name());
+    log_comment("processors: %zu", 1 + second_cpu_candidates());
 }
 
 void header_log(const struct boot_info *boot)

@@ -14,6 +14,7 @@
 #include "kernel/plan.h"
 #include "kernel/power.h"
 #include "kernel/runner.h"
+#include "kernel/second_cpu.h"
 #include "kernel/uart.h"
 #include "kernel/watchdog.h"
 
@@ -54,6 +55,7 @@ static void start_platform(const struct boot_info *boot)
     apic_reset();
     clock_init(&acpi);
     watchdog_init(&acpi, options.watchdog);
+    second_cpu_init(&acpi);
 }
 
 void kernel_main(const struct boot_info *boot)

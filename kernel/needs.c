@@ -1,6 +1,7 @@
 #include "kernel/needs.h"
 
 #include "arch/cpu.h"
+#include "kernel/options.h"
 
 bool need_cpu_feature(u64 feature)
 {
@@ -14,3 +15,12 @@ static bool is_intel(u64 unused)
 }
 
 const struct need need_intel = {.met = is_intel, .lacking = "not an Intel processor"};
+
+static bool risks_allowed(u64 unused)
+{
+    (void)unused;
+    return options.risky;
+}
+
+const struct need need_risky = {.met = risks_allowed,
+                                .lacking = "it may stop the machine, and so needs risky=on"};

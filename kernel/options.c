@@ -114,6 +114,12 @@ static bool set_rounds(struct options *into, struct span value)
     return parse_number(value, 1, UINT64_MAX, &into->rounds);
 }
 
+static bool set_risky(struct options *into, struct span value)
+{
+    into->risky = span_is(value, "on");
+    return into->risky || span_is(value, "off");
+}
+
 static bool set_list(struct options *into, struct span value)
 {
     into->list = true;
@@ -177,6 +183,7 @@ static const struct {
     {"timeout", set_timeout, "timeout=MS, from 10 to 86400000"},
     {"seed", set_seed, "seed=N, a number"},
     {"rounds", set_rounds, "rounds=N, with N at least 1"},
+    {"risky", set_risky, "risky=on|off"},
     {"list", set_list, "list, with no value"},
     {"dump", set_dump, "dump, with no value"},
     {"console", set_console, "console=com1|com2|com3|com4|PORT|none[,BAUD]"},

@@ -1,5 +1,7 @@
 #include "kernel/runner.h"
 
+#include "arch/regs.h"
+#include "arch/smp.h"
 #include "arch/stacks.h"
 #include "arch/state.h"
 #include "kernel/citation.h"
@@ -18,12 +20,21 @@ enum outcome {
 static struct {
     const struct test *test;
     const char *lacking; /* why it is skipped */
-    bool abandoned;
-    bool protected;
+    volatile bool abandoned;
+} current;
+
+/* Where a processor goes when its part of a test ends, and what it must then undo. */
+static struct protection {
+    bool active;
     struct checkpoint runner;
     void (*deferred[16])(void);
     size_t deferred_count;
-} current;
+} protections[2];
+
+static struct protection *own_protection(void)
+{
+    return &protections[smp_is_second()];
+}
 
 enum mode test_mode(void)
 {
@@ -32,12 +43,14 @@ enum mode test_mode(void)
 
 void test_defer(void (*undo)(void))
 {
-    for (size_t i = 0; i < current.deferred_count; i++)
-        if (current.deferred[i] == undo)
+    struct protection *own = own_protection();
+
+    for (size_t i = 0; i < own->deferred_count; i++)
+        if (own->deferred[i] == undo)
             return;
-    if (current.deferred_count == COUNT_OF(current.deferred))
-        test_abort("the test deferred more than %zu functions", COUNT_OF(current.deferred));
-    current.deferred[current.deferred_count++] = undo;
+    if (own->deferred_count == COUNT_OF(own->deferred))
+        test_abort("the test deferred more than %zu functions", COUNT_OF(own->deferred));
+    own->deferred[own->deferred_count++] = undo;
 }
 
 void test_progress(void)
@@ -47,23 +60,52 @@ void test_progress(void)
 
 void runner_abandon_test(void)
 {
-    if (!current.protected)
+    if (!own_protection()->active)
         log_bail_out("the kernel itself crashed, outside any test");
     current.abandoned = true;
-    checkpoint_resume(&current.runner);
+    checkpoint_resume(&own_protection()->runner);
 }
 
 /* Calls `step` on the test stack, and comes back however that ends. */
-static void run_protected(void (*step)(void))
+static void run_on_first_cpu(void (*step)(void))
 {
-    if (!checkpoint_save(&current.runner)) {
-        current.protected = true;
+    if (!checkpoint_save(&own_protection()->runner)) {
+        own_protection()->active = true;
         test_progress();
         stack_call(step, stack_top(STACK_TEST));
     }
     state_make_safe();
     watchdog_stop();
-    current.protected = false;
+    own_protection()->active = false;
+}
+
+static void run_on_second_cpu(void (*step)(void))
+{
+    if (!checkpoint_save(&own_protection()->runner)) {
+        own_protection()->active = true;
+        step();
+    }
+    interrupts_off();
+}
+
+static void run_and_undo(void (*run)(void (*)(void)), void (*step)(void))
+{
+    struct protection *own = own_protection();
+
+    own->deferred_count = 0;
+    run(step);
+    while (own->deferred_count)
+        run(own->deferred[--own->deferred_count]);
+}
+
+void runner_run_job(void (*job)(void))
+{
+    run_and_undo(run_on_second_cpu, job);
+}
+
+bool runner_test_is_abandoned(void)
+{
+    return current.abandoned;
 }
 
 static void check_needs_and_run(void)
@@ -71,7 +113,11 @@ static void check_needs_and_run(void)
     const struct test *test = current.test;
 
     current.lacking = test_lacking(test);
-    if (!current.lacking)
+    if (current.lacking)
+        return;
+    if (test->setting)
+        test->setting->run(test);
+    else
         test->run(test->mode, test->row);
 }
 
@@ -79,9 +125,7 @@ static enum outcome execute(void)
 {
     struct check_tally tally;
 
-    run_protected(check_needs_and_run);
-    while (current.deferred_count)
-        run_protected(current.deferred[--current.deferred_count]);
+    run_and_undo(run_on_first_cpu, check_needs_and_run);
     state_restore();
     memory_reset();
 

@@ -1,7 +1,6 @@
 #include "kernel/test.h"
 
-/* The first unmet need of a chain, counted from its root. */
-static const char *lacking_in(const struct need *need)
+const char *need_lacking(const struct need *need)
 {
     const char *lacking = NULL;
 
@@ -21,9 +20,9 @@ static const char *lacking_in(const struct need *need)
 
 const char *test_lacking(const struct test *test)
 {
-    const char *lacking = NULL;
+    const char *lacking = test->setting ? need_lacking(test->setting->need) : NULL;
 
     for (size_t i = 0; i < COUNT_OF(test->needs) && !lacking; i++)
-        lacking = lacking_in(test->needs[i]);
+        lacking = need_lacking(test->needs[i]);
     return lacking;
 }

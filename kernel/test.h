@@ -15,6 +15,17 @@ struct need {
     const char *(*explain)(u64 argument);
 };
 
+/* What the first unmet need of a chain lacks, counted from its root; or NULL. */
+const char *need_lacking(const struct need *need);
+
+struct test;
+
+/* Somewhere else to run a test's body: on the second processor, or inside a guest. */
+struct setting {
+    const struct need *need;
+    void (*run)(const struct test *test);
+};
+
 /* tools/assay/catalog.py reads the first three members from the image. */
 struct test {
     const char *name;
@@ -24,6 +35,7 @@ struct test {
     enum mode mode;
     const void *row;
     const struct need *needs[4];
+    const struct setting *setting;
 };
 
 /* Why a test cannot run here, or NULL. */
@@ -36,8 +48,9 @@ const char *test_lacking(const struct test *test);
     static void function(__attribute__((unused)) enum mode mode, \
                          __attribute__((unused)) const void *row)
 
-/* Registers a test that `function` runs. The rest may be NEEDS(), .mode and .row. */
-#define TEST_CASE(area, topic, behaviour, function, cites, what, ...) \
+/* Registers a test that `function` runs. The rest may be NEEDS(), .mode, .row and .setting. */
+#define TEST_CASE TEST_RECORD
+#define TEST_RECORD(area, topic, behaviour, function, cites, what, ...) \
     __attribute__((section(".tests." #area "." #topic "." #behaviour))) \
     const struct test *const test_##area##_##topic##_##behaviour = &(const struct test) \
     { \

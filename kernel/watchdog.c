@@ -4,8 +4,10 @@
 #include "arch/ioapic.h"
 #include "arch/pit.h"
 #include "arch/regs.h"
+#include "arch/smp.h"
 #include "kernel/clock.h"
 #include "kernel/crash.h"
+#include "kernel/second_cpu.h"
 
 #define MICROSECONDS 1000000
 #define TRIAL_SHOT_US 500
@@ -112,6 +114,8 @@ static void stop_if_late(const struct trap_frame *frame)
 
 bool watchdog_claim_nmi(const struct trap_frame *frame)
 {
+    if (smp_is_second())
+        return second_cpu_claim_nmi(frame);
     if (!deadline_us || adjusting) {
         heard = true;
         return true;

@@ -1,5 +1,5 @@
 #!/bin/sh
-# nested-kvm-image.sh PACKAGES ASSAY_ISO OUTPUT
+# GRUB_MKIMAGE=PROGRAM GRUB_LIB=FOLDER nested-kvm-image.sh PACKAGES ASSAY_ISO OUTPUT
 # Makes a CD that boots Debian's Linux, whose QEMU/KVM then boots assay. Nothing is compressed: that
 # is faster under emulation, and leaves the marker for options where the host command can find it.
 set -eu
@@ -38,7 +38,7 @@ linux /boot/$linux console=ttyS1,115200 quiet mitigations=off nokaslr cryptomgr.
 initrd /boot/initramfs
 boot
 END
-grub-mkimage -O i386-pc-eltorito -p /boot/grub -o "$work/cd/boot/grub/eltorito.img" \
+"$GRUB_MKIMAGE" -d "$GRUB_LIB" -O i386-pc-eltorito -p /boot/grub -o "$work/cd/boot/grub/eltorito.img" \
     biosdisk iso9660 linux normal
 xorriso -report_about sorry -as mkisofs -quiet -R -b boot/grub/eltorito.img -no-emul-boot \
     -boot-load-size 4 -boot-info-table -o "$output" "$work/cd" 2>"$work/messages" ||

@@ -11,7 +11,8 @@ $(NESTED_PACKAGES):
 	@mv $@.parts $@
 
 $(BUILD)/nested-kvm.iso: $(BUILD)/assay.iso $(wildcard mk/nested-kvm*) | $(NESTED_PACKAGES)
-	$(Q)mk/nested-kvm-image.sh $(NESTED_PACKAGES) $< $@
+	$(Q)GRUB_MKIMAGE='$(GRUB_MKIMAGE)' GRUB_LIB='$(GRUB_LIB)' \
+		mk/nested-kvm-image.sh $(NESTED_PACKAGES) $< $@
 
 .PHONY: nested-kvm
 nested-kvm: all $(BUILD)/nested-kvm.iso

@@ -4,6 +4,7 @@
 #include "arch/msr.h"
 #include "arch/paging.h"
 #include "arch/regs.h"
+#include "arch/smp.h"
 #include "kernel/header.h"
 #include "kernel/log.h"
 #include "kernel/memory.h"
@@ -13,6 +14,7 @@
 static struct {
     u32 *header;
     u64 physical;
+    bool of_second_cpu;
 } regions[16];
 static size_t region_count;
 static u64 vmxon_region;
@@ -54,11 +56,11 @@ static void describe(void)
 
 DESCRIBE(vmx, describe);
 
-static void leave_vmx(void)
+/* The first processor waits while the second one works, so that one's regions come last. */
+void vmx_stop(void)
 {
-    for (size_t i = 0; i < region_count; i++)
-        vmclear(regions[i].physical);
-    region_count = 0;
+    while (region_count && (!smp_is_second() || regions[region_count - 1].of_second_cpu))
+        vmclear(regions[--region_count].physical);
     vmxoff();
 }
 
@@ -68,9 +70,10 @@ u64 vmx_new_region(void)
 
     if (region_count == COUNT_OF(regions))
         test_abort("the test made more than %zu VMX regions", COUNT_OF(regions));
-    test_defer(leave_vmx);
+    test_defer(vmx_stop);
     *header = field_of(vmx_caps()->basic, BASIC_REVISION);
     regions[region_count].header = header;
+    regions[region_count].of_second_cpu = smp_is_second();
     regions[region_count].physical = physical_of(header);
     return regions[region_count++].physical;
 }
@@ -85,13 +88,16 @@ u32 *vmx_region_header(u64 region)
 
 void vmx_prepare(void)
 {
-    test_defer(leave_vmx);
+    test_defer(vmx_stop);
     write_cr0(allowed_value(vmx_caps()->cr0, read_cr0()));
     write_cr4(allowed_value(vmx_caps()->cr4, read_cr4()) | CR4_VMXE);
 }
 
 u64 vmx_start(void)
 {
+    /* Each processor has this MSR, and vmx_unlocking() has dealt only with the first one's. */
+    if (smp_is_second() && !(feature_control() & FEATURE_LOCKED))
+        wrmsr(IA32_FEATURE_CONTROL, feature_control() | FEATURE_VMX | FEATURE_LOCKED);
     vmxon_region = vmx_new_region();
     vmx_prepare();
     vmx_insist(vmxon(vmxon_region), "VMXON");

@@ -41,6 +41,9 @@ void vmx_prepare(void);
 /* vmx_prepare() and VMXON; a failure ends the test. Returns the VMXON region. */
 u64 vmx_start(void);
 
+/* Clears every region of the test, and executes VMXOFF. */
+void vmx_stop(void);
+
 /* The region of the last vmx_start(). */
 u64 vmx_vmxon_region(void);
 

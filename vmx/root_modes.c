@@ -71,6 +71,6 @@ vmx_result vmx_run_snippet(enum mode mode, struct trap_frame *frame)
         return vmx_result_of(frame->rflags, vmx_current_error);
 
     segments_reset();
-    __asm__ volatile("lidt %0" : : "m"(idtr));
+    write_idtr(idtr);
     return vmx_exit_result();
 }

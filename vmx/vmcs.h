@@ -216,6 +216,19 @@ enum vmx_error {
     ERROR_INVALIDATION_OPERAND = 28,
 };
 
+/* The MSR bitmaps cover this many from 0, and from HIGH_MSRS. */
+#define MSRS_IN_A_BITMAP 0x2000U
+#define HIGH_MSRS 0xc0000000U
+
+/* TSC_MULTIPLIER is a fixed-point number. */
+#define TSC_MULTIPLIER_ONE BIT(48)
+
+/* The second word of a VMCS region (23.7). */
+enum vmx_abort {
+    ABORT_STORING_MSRS = 1,
+    ABORT_LOADING_MSRS = 4,
+};
+
 /* An entry of the three MSR lists. */
 struct msr_entry {
     u64 index; /* bits 63:32 are reserved */

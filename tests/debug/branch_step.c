@@ -4,6 +4,7 @@
  */
 #include "debug/debugctl.h"
 #include "kernel/needs.h"
+#include "tests/debug/also_in_guest.h"
 #include "tests/debug/common.h"
 
 static void rearm(struct probe *probe, struct trap_frame *frame)

@@ -2,6 +2,7 @@
 #include "arch/cpu.h"
 #include "debug/debugctl.h"
 #include "kernel/needs.h"
+#include "tests/debug/also_in_guest.h"
 #include "tests/debug/common.h"
 
 #define CACHE_LINE 64

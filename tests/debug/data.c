@@ -1,6 +1,7 @@
 /* When a data breakpoint traps, and which instructions count as an access. */
 #include "arch/paging.h"
 #include "kernel/memory.h"
+#include "tests/debug/also_in_guest.h"
 #include "tests/debug/common.h"
 
 TEST_IN_MODES(ALL_MODES, debug, data, traps_after, "18.3.1.2",

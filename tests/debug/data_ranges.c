@@ -1,6 +1,7 @@
 /* Which bytes a data breakpoint covers: every kind, length and alignment, and Table 18-1. */
 #include "arch/paging.h"
 #include "kernel/memory.h"
+#include "tests/debug/also_in_guest.h"
 #include "tests/debug/common.h"
 
 struct watch {

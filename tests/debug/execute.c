@@ -1,6 +1,7 @@
 /* Instruction breakpoints. */
 #include "arch/paging.h"
 #include "kernel/memory.h"
+#include "tests/debug/also_in_guest.h"
 #include "tests/debug/common.h"
 
 #define UPPER_HALF_PAGE 0xffffffff80000000UL

@@ -1,4 +1,5 @@
 /* DR7.GD: a fault before any access to a debug register. */
+#include "tests/debug/also_in_guest.h"
 #include "tests/debug/common.h"
 
 #define UNTOUCHED 0x5a5a0000UL

@@ -2,6 +2,7 @@
 #include "arch/io.h"
 #include "arch/paging.h"
 #include "kernel/memory.h"
+#include "tests/debug/also_in_guest.h"
 #include "tests/debug/common.h"
 
 ONE_LABELS(in1);

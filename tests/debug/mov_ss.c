@@ -5,6 +5,7 @@
  */
 #include "arch/msr.h"
 #include "kernel/needs.h"
+#include "tests/debug/also_in_guest.h"
 #include "tests/debug/common.h"
 
 /* clang-format off */

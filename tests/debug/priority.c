@@ -6,6 +6,7 @@
 #include "arch/cpu.h"
 #include "arch/paging.h"
 #include "kernel/memory.h"
+#include "tests/debug/also_in_guest.h"
 #include "tests/debug/common.h"
 
 static struct probe *broken_at_start(enum mode mode, const struct label *start)
@@ -85,10 +86,10 @@ static void leave_by_flat_segment(struct probe *probe, struct trap_frame *frame)
 
 TEST(debug, priority, breakpoint_before_cs_limit, "18.3.1.1",
      "an instruction breakpoint just beyond the limit of CS comes before #GP",
-     NEEDS(&need_code_base))
+     NEEDS(&need_code_base), .mode = MODE_PROT32)
 {
     for (unsigned armed = 0; armed < 2; armed++) {
-        struct probe *probe = probe_new(MODE_PROT32, LABEL(at_limit));
+        struct probe *probe = probe_new(mode, LABEL(at_limit));
 
         probe->code_base = probe->regs.rip;
         probe->regs.rip = 0;

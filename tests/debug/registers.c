@@ -1,4 +1,5 @@
 /* The debug registers as registers: what they hold, and who may touch them. */
+#include "tests/debug/also_in_guest.h"
 #include "tests/debug/common.h"
 
 /* Safe in DR6 and in DR7: there it only sets conditions, and enables nothing. */

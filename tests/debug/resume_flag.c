@@ -3,6 +3,7 @@
 #include "arch/io.h"
 #include "arch/paging.h"
 #include "kernel/memory.h"
+#include "tests/debug/also_in_guest.h"
 #include "tests/debug/common.h"
 
 #define CHECK_RF(probe, index, value) \
@@ -195,9 +196,10 @@ FAULT_CLASS(IN_LONG, mf, MF, as_it_is);
 FAULT_CLASS(IN_RING3, ac, AC, alignment_checked);
 FAULT_CLASS(IN_LONG, xm, XM, as_it_is);
 
-TEST(debug, rf, set_by_ud_v86, "18.3.1.1", "the frame of #UD has RF set (virtual-8086 mode)")
+TEST(debug, rf, set_by_ud_v86, "18.3.1.1", "the frame of #UD has RF set (virtual-8086 mode)",
+     .mode = MODE_V86)
 {
-    struct probe *probe = probe_new(MODE_V86, LABEL(op_ud2));
+    struct probe *probe = probe_new(mode, LABEL(op_ud2));
 
     if (EXPECT(probe, TRAP_AT(op_ud2, VECTOR_UD)))
         CHECK_RF(probe, 0, 1);

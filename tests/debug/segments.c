@@ -1,6 +1,7 @@
 /* Breakpoints hold linear addresses. Slot 0 gets the offset within the segment, and must not hit.
  */
 #include "arch/msr.h"
+#include "tests/debug/also_in_guest.h"
 #include "tests/debug/common.h"
 
 #define BASE 0x3210U

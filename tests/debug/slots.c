@@ -1,5 +1,6 @@
 /* The four slots together: local and global enables, and several hits at once. */
 #include "arch/io.h"
+#include "tests/debug/also_in_guest.h"
 #include "tests/debug/common.h"
 
 /* A probe that each slot in `slots` is programmed to stop once, at *where. */

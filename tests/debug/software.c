@@ -1,4 +1,5 @@
 /* The instructions that raise a debug event on purpose: INT3, INT1, INTO, and INT n like them. */
+#include "tests/debug/also_in_guest.h"
 #include "tests/debug/common.h"
 
 #define MARKED_DR6 (DR6_IDLE | DR6_BT)
@@ -33,15 +34,15 @@ TEST_IN_MODES(GATED_RING3, debug, int3, needs_an_open_gate, "18.3.2",
 }
 
 TEST(debug, int3, ignores_iopl_v86, "18.3.2",
-     "in virtual-8086 mode a low IOPL stops INT 3, but not INT3")
+     "in virtual-8086 mode a low IOPL stops INT 3, but not INT3", .mode = MODE_V86)
 {
-    struct probe *probe = probe_new(MODE_V86, LABEL(op_int3));
+    struct probe *probe = probe_new(mode, LABEL(op_int3));
 
     /* The INT n that ends the snippet is stopped as well. */
     probe->regs.rflags &= ~RFLAGS_IOPL;
     EXPECT(probe, TRAP_AT(op_int3_after, VECTOR_BP), FAULT_AT(op_int3_end, VECTOR_GP, 0));
 
-    probe = probe_new(MODE_V86, LABEL(op_int_3));
+    probe = probe_new(mode, LABEL(op_int_3));
     probe->regs.rflags &= ~RFLAGS_IOPL;
     EXPECT(probe, FAULT_AT(op_int_3, VECTOR_GP, 0));
 }
@@ -97,12 +98,12 @@ TEST_IN_MODES(MODES_16_AND_32, debug, into, traps_on_overflow, "18.3.1.4",
     EXPECT_NONE(probe_new(mode, LABEL(op_into)));
 }
 
-TEST(debug, into, needs_an_open_gate, "18.3.1.4", "a gate of DPL 0 turns INTO into #GP")
+TEST(debug, into, needs_an_open_gate, "18.3.1.4", "a gate of DPL 0 turns INTO into #GP",
+     .mode = MODE_USER32)
 {
-    EXPECT(overflowed(MODE_USER32, LABEL(op_into)), TRAP_AT(op_into_after, VECTOR_OF));
+    EXPECT(overflowed(mode, LABEL(op_into)), TRAP_AT(op_into_after, VECTOR_OF));
     close_gate(VECTOR_OF);
-    EXPECT(overflowed(MODE_USER32, LABEL(op_into)),
-           FAULT_AT(op_into, VECTOR_GP, IDT_ERROR(VECTOR_OF)));
+    EXPECT(overflowed(mode, LABEL(op_into)), FAULT_AT(op_into, VECTOR_GP, IDT_ERROR(VECTOR_OF)));
 }
 
 TEST(debug, into, undefined_in_64_bit_mode, "18.3.1.4", "in 64-bit mode INTO is #UD")

@@ -1,4 +1,5 @@
 /* What an exception does to DR6, and what it leaves alone. */
+#include "tests/debug/also_in_guest.h"
 #include "tests/debug/common.h"
 
 #define STICKY (DR6_BD | DR6_BS | DR6_BT)

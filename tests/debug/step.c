@@ -3,6 +3,7 @@
 #include "arch/io.h"
 #include "arch/msr.h"
 #include "kernel/clock.h"
+#include "tests/debug/also_in_guest.h"
 #include "tests/debug/common.h"
 
 #define CHECK_TF(probe, index, value) \

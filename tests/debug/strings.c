@@ -3,6 +3,7 @@
 #include "arch/io.h"
 #include "kernel/clock.h"
 #include "kernel/memory.h"
+#include "tests/debug/also_in_guest.h"
 #include "tests/debug/common.h"
 
 #define DESTINATION 128

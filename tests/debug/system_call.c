@@ -3,6 +3,7 @@
 #include "arch/lowmem.h"
 #include "arch/msr.h"
 #include "kernel/needs.h"
+#include "tests/debug/also_in_guest.h"
 #include "tests/debug/common.h"
 
 static const struct need need_sysenter = {need_cpu_feature, CPU_SEP, .lacking = "no SYSENTER"};
@@ -81,29 +82,30 @@ static void add_sysenter_segments(void)
 }
 
 TEST(debug, step, sysenter, "18.3.1.4", "SYSENTER keeps TF, and traps in ring 0",
-     NEEDS(&need_sysenter))
+     NEEDS(&need_sysenter), .mode = MODE_USER32)
 {
     add_sysenter_segments();
-    wrmsr(IA32_SYSENTER_EIP, label_ip(LABEL(landing), MODE_USER32));
+    wrmsr(IA32_SYSENTER_EIP, label_ip(LABEL(landing), mode));
     wrmsr(IA32_SYSENTER_ESP, low->tss.esp0);
-    expect_steps_in_ring(probe_stepping(MODE_USER32, LABEL(op_sysenter)), 0);
+    expect_steps_in_ring(probe_stepping(mode, LABEL(op_sysenter)), 0);
 }
 
 TEST(debug, step, sysexit, "18.3.1.4", "SYSEXIT keeps TF, and traps in ring 3",
-     NEEDS(&need_sysenter))
+     NEEDS(&need_sysenter), .mode = MODE_PROT32)
 {
-    struct probe *probe = probe_stepping(MODE_PROT32, LABEL(op_sysexit));
+    struct probe *probe = probe_stepping(mode, LABEL(op_sysexit));
 
     add_sysenter_segments();
-    probe->regs.rdx = label_ip(LABEL(landing), MODE_PROT32);
+    probe->regs.rdx = label_ip(LABEL(landing), mode);
     probe->regs.rcx = probe->regs.rsp;
     expect_steps_in_ring(probe, 3);
 }
 
-TEST(debug, step, call_gate, "18.3.1.4", "a call gate keeps TF, and traps in ring 0")
+TEST(debug, step, call_gate, "18.3.1.4", "a call gate keeps TF, and traps in ring 0",
+     .mode = MODE_USER32)
 {
-    struct probe *probe = probe_stepping(MODE_USER32, LABEL(far_flow));
+    struct probe *probe = probe_stepping(mode, LABEL(far_flow));
 
-    probe_far_pointer(probe, segment_add_call_gate(label_ip(LABEL(landing), MODE_USER32)), 0);
+    probe_far_pointer(probe, segment_add_call_gate(label_ip(LABEL(landing), mode)), 0);
     expect_steps_in_ring(probe, 0);
 }

@@ -1,4 +1,7 @@
-/* Hardware task switches, which exist only in protected mode outside IA-32e mode. */
+/*
+ * Hardware task switches, which exist only in protected mode outside IA-32e mode. These tests have
+ * no twins in a guest, where every task switch is an exit.
+ */
 #include "arch/legacy.h"
 #include "arch/lowmem.h"
 #include "kernel/memory.h"

@@ -24,13 +24,3 @@ vmx_result bench_run(const struct label *snippet)
 
     return vmx_run_snippet(MODE_LONG, &frame);
 }
-
-bool has_ept_capability(u64 capability)
-{
-    return vmx_caps()->ept_vpid & capability;
-}
-
-const struct need need_invept = {has_ept_capability, EPT_CAP_INVEPT, "no INVEPT",
-                                 .first = &need_vmx};
-const struct need need_invvpid = {has_ept_capability, EPT_CAP_INVVPID, "no INVVPID",
-                                  .first = &need_vmx};

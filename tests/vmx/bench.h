@@ -3,12 +3,8 @@
 
 #include "kernel/snippet.h"
 #include "tests/vmx/checks.h"
+#include "vmx/ept.h"
 #include "vmx/root_modes.h"
-
-/* For struct need: the argument is a bit of IA32_VMX_EPT_VPID_CAP. */
-bool has_ept_capability(u64 capability);
-
-extern const struct need need_invept, need_invvpid;
 
 /* Makes a new VMCS current. Its guest would exit at once, back to vmx_run_snippet(). */
 u64 bench_new_vmcs(void);

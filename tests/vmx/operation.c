@@ -1,10 +1,8 @@
 /* What VMXON demands, and what VMX operation forbids. */
-#include "arch/apic.h"
 #include "arch/lowmem.h"
 #include "arch/paging.h"
 #include "arch/regs.h"
 #include "arch/string.h"
-#include "kernel/clock.h"
 #include "tests/vmx/bench.h"
 
 static void check_vmxon_works(u64 region)
@@ -209,20 +207,6 @@ TEST(vmx, root, paging_is_held, "19.8", "a 32-bit host can leave neither paging 
 }
 
 /* The exit consumes the signal. If it did not, the processor would reset after VMXOFF. */
-TEST(vmx, root, init_is_blocked, "19.8", "INIT waits in root operation, and then causes an exit",
-     NEEDS(&need_vmx))
-{
-    bench_start();
-    REQUIRE(CHECK_VMX(bench_run(LABEL(do_vmlaunch)), VMX_EXITED, "VMLAUNCH"));
-    CHECK_REASON(REASON_VMCALL);
-    apic_raise_init();
-    clock_delay_us(1000);
-    CHECK_VMX(bench_run(LABEL(do_vmresume)), VMX_EXITED, "VMRESUME with INIT waiting");
-    CHECK_REASON(REASON_INIT);
-    CHECK_VMX(bench_run(LABEL(do_vmresume)), VMX_EXITED, "VMRESUME after that");
-    CHECK_REASON(REASON_VMCALL);
-}
-
 struct a20_outcome {
     bool wrapped;
     bool vmxon_faulted;

@@ -74,7 +74,7 @@ def run(arguments: argparse.Namespace) -> int:
     options = _kernel_options(arguments)
     machine = Machine(arguments.cpu, arguments.firmware, arguments.smp)
     target = targets.TARGETS[arguments.target or targets.default_name()](machine)
-    iso = image.beside_command(target.image_name).read_bytes()
+    iso = target.image()
     image.bake(iso, options)
     progress = Progress(sys.stderr)
     expected = _read_expected(_expect_files(arguments.expect, target, progress))

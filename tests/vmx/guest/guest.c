@@ -20,6 +20,41 @@ struct guest *guest_new(void)
     return guest;
 }
 
+struct guest *guest_start(enum mode mode, const struct label *start)
+{
+    struct guest *guest = guest_new();
+
+    guest_at(guest, mode, start);
+    return guest;
+}
+
+bool guest_trial(struct guest *guest, enum exit_reason reason)
+{
+    bool as_expected = vmx_enter(&guest->registers, guest->launched) == VMX_EXITED &&
+                       vmread(EXIT_REASON) == reason;
+
+    vmx_stop();
+    return as_expected;
+}
+
+bool has_activity_state(u64 state)
+{
+    return vmx_has_activity(vmx_caps(), state);
+}
+
+const struct need need_halted_guest = {has_activity_state, ACTIVITY_HLT, "no HLT activity state",
+                                       .first = &need_vmx};
+
+static bool cr3_can_pass(u64 unused)
+{
+    (void)unused;
+    return !vmx_requires(vmx_caps(), CTL_CR3_LOAD_EXITING) &&
+           !vmx_requires(vmx_caps(), CTL_CR3_STORE_EXITING);
+}
+
+const struct need need_free_cr3 = {cr3_can_pass, 0, "every access to CR3 causes an exit",
+                                   .first = &need_vmx};
+
 bool guest_turn(enum mode mode)
 {
     check_context("%s", mode_info[mode].name);
@@ -42,6 +77,53 @@ void guest_control(enum control control, bool on)
     if (on && CONTROL_WORD(control) == WORD_SECONDARY)
         guest_set_bits(PRIMARY_CONTROLS, CONTROL_BIT(CTL_ACTIVATE_SECONDARY), true);
     guest_set_bits(WORD_FIELD(CONTROL_WORD(control)), CONTROL_BIT(control), on);
+}
+
+void guest_breakpoint(unsigned slot, enum breakpoint_kind kind, u64 linear)
+{
+    guest_control(CTL_LOAD_DEBUG, true);
+    guest_control(CTL_SAVE_DEBUG, true);
+    dr_set_address(slot, linear);
+    vmwrite(GUEST_DR7, with_field(DR7_IDLE | DR7_G(slot), DR7_KIND(slot), kind));
+}
+
+void guest_use_virtual_nmis(struct guest *guest)
+{
+    guest_control(CTL_NMI_EXITING, true);
+    guest_control(CTL_VIRTUAL_NMIS, true);
+    guest_at(guest, MODE_LONG, LABEL(guest_iret));
+    guest_push_return(guest, label_ip(LABEL(guest_cpuid), MODE_LONG));
+    vmx_enter(&guest->registers, guest->launched);
+    guest->launched = true;
+    guest_at(guest, MODE_LONG, LABEL(guest_nop));
+}
+
+u8 *guest_use_msr_bitmaps(void)
+{
+    u8 *bitmaps = pages_alloc(1);
+
+    vmwrite(MSR_BITMAP, physical_of(bitmaps));
+    guest_control(CTL_MSR_BITMAPS, true);
+    return bitmaps;
+}
+
+void guest_flip_msr_bit(u8 *bitmaps, u32 msr, bool write)
+{
+    u32 bit = (2 * write + (msr >= HIGH_MSRS)) * MSRS_IN_A_BITMAP + msr % MSRS_IN_A_BITMAP;
+
+    bitmaps[bit / 8] ^= BIT(bit % 8);
+}
+
+void guest_set_msr_operands(struct guest *guest, u32 msr, u64 value)
+{
+    guest->registers.rcx = msr;
+    guest->registers.rax = (u32)value;
+    guest->registers.rdx = value >> 32;
+}
+
+u64 guest_edx_eax(const struct guest *guest)
+{
+    return guest->registers.rdx << 32 | (u32)guest->registers.rax;
 }
 
 static void set_segment(enum segment segment, u64 selector, u64 base, u64 limit, u64 access)
@@ -100,6 +182,8 @@ static void set_translation(struct guest *guest, enum mode mode)
     guest_control(CTL_EPT, ept);
     if (ept)
         vmwrite(EPT_POINTER, ept_pointer(ept));
+    for (size_t i = 0; ept && !ia32e && i < COUNT_OF(low->pdpt); i++)
+        vmwrite(GUEST_PDPTE0 + i, low->pdpt[i]);
     vmwrite(GUEST_CR0, read_cr0() & ~(real ? CR0_PE | CR0_PG : 0));
     vmwrite(GUEST_CR3, ia32e ? read_cr3() : (u64)low->pdpt);
     vmwrite(GUEST_GDTR_BASE, read_gdtr().base);
@@ -124,20 +208,59 @@ void guest_at(struct guest *guest, enum mode mode, const struct label *start)
     vmwrite(GUEST_PENDING_DEBUG, 0);
 }
 
-static enum mode handler_mode(enum mode mode)
+void guest_goto(const struct guest *guest, const struct label *label)
+{
+    vmwrite(GUEST_RIP, label_ip(label, guest->mode));
+}
+
+void guest_push(const struct guest *guest, u64 value)
+{
+    u64 size = mode_info[guest->mode].code_bits / 8;
+    u64 top = vmread(GUEST_RSP) - size;
+
+    memcpy((void *)(mode_segment_base(guest->mode) + top), &value, size);
+    vmwrite(GUEST_RSP, top);
+}
+
+void guest_push_return(const struct guest *guest, u64 ip)
+{
+    u64 rsp = vmread(GUEST_RSP);
+
+    if (mode_info[guest->mode].code_bits == 64) {
+        guest_push(guest, vmread(GUEST_SS_SELECTOR));
+        guest_push(guest, rsp);
+    }
+    guest_push(guest, vmread(GUEST_RFLAGS));
+    guest_push(guest, vmread(GUEST_CS_SELECTOR));
+    guest_push(guest, ip);
+}
+
+void guest_call(struct guest *guest, void (*function)(void))
+{
+    guest_at(guest, MODE_LONG, LABEL(guest_cpuid));
+    guest_push(guest, vmread(GUEST_RIP));
+    vmwrite(GUEST_RIP, (u64)function);
+}
+
+void guest_linger(struct guest *guest)
+{
+    guest_at(guest, MODE_LONG, LABEL(guest_loop));
+    guest_set_bits(GUEST_RFLAGS, RFLAGS_IF, true);
+    guest->registers.rcx = LINGER_TURNS;
+}
+
+enum mode guest_handler_mode(enum mode mode)
 {
     if (mode == MODE_REAL)
         return mode;
     return mode_info[mode].handler_bits == 64 ? MODE_LONG : MODE_PROT32;
 }
 
-void guest_set_gate(struct guest *guest, unsigned vector, bool present)
+void guest_add_gate(struct guest *guest, unsigned vector, u64 rights, const struct label *handler)
 {
-    enum mode mode = handler_mode(guest->mode);
-    u64 ip = label_ip(LABEL(guest_handler), mode);
-    u64 rights = SEG_TYPE_INTERRUPT_GATE | SEG_DPL | (present ? SEG_PRESENT : 0);
+    enum mode mode = guest_handler_mode(guest->mode);
+    u64 ip = label_ip(handler, mode);
 
-    memset(guest->idt, 0, PAGE_SIZE);
     if (mode == MODE_LONG)
         guest->idt[2UL * vector] = gate_descriptor(SEL_CODE64, ip, rights);
     else if (mode == MODE_PROT32)
@@ -146,10 +269,16 @@ void guest_set_gate(struct guest *guest, unsigned vector, bool present)
         ((u32 *)guest->idt)[vector] = (u64)low >> 4 << 16 | ip;
 }
 
+void guest_set_gate(struct guest *guest, unsigned vector, bool present)
+{
+    memset(guest->idt, 0, PAGE_SIZE);
+    guest_add_gate(guest, vector, OPEN_GATE & ~(present ? 0 : SEG_PRESENT), LABEL(guest_handler));
+}
+
 u64 guest_frame_word(const struct guest *guest, unsigned index)
 {
     u64 size = mode_info[guest->mode].handler_bits / 8;
-    u64 top = mode_segment_base(handler_mode(guest->mode)) + vmread(GUEST_RSP);
+    u64 top = mode_segment_base(guest_handler_mode(guest->mode)) + vmread(GUEST_RSP);
     u64 word = 0;
 
     memcpy(&word, (const void *)(top + index * size), size);
@@ -161,45 +290,4 @@ u64 guest_exception(const struct guest *guest, unsigned vector)
     bool has_code = exception_has_code(vector) && guest->mode != MODE_REAL;
 
     return EVENT(EVENT_EXCEPTION, vector) | (has_code ? EVENT_HAS_CODE : 0);
-}
-
-/* `field` is followed by its error code. Bit 12 is undefined under most controls. */
-static bool check_event(struct check_site site, enum vmcs_field field, u64 event, u64 code)
-{
-    u64 defined = event ? ~EVENT_NMI_UNBLOCKED : EVENT_VALID;
-
-    return check_bits(site, vmread(field), defined, event, "%s", vmcs_fields[field].name) &&
-           (!(event & EVENT_HAS_CODE) ||
-            check_bits(site, vmread(field + 1), ~0UL, code, "%s", vmcs_fields[field + 1].name));
-}
-
-static bool check_place(struct check_site site, enum mode mode, const struct label *expected)
-{
-    u64 rip = vmread(GUEST_RIP);
-
-    if (rip == label_ip(expected, mode))
-        return check_passed();
-    return check_failed(site, "the guest's RIP", expected->name, snippet_place(mode, rip).chars);
-}
-
-bool guest_expect(struct check_site site, struct guest *guest, const struct exit *expected)
-{
-    enum mode mode = expected->in_handler ? handler_mode(guest->mode) : guest->mode;
-    bool held;
-
-    REQUIRE(check_vmx(site, vmx_enter(&guest->registers, guest->launched), VMX_EXITED, "entry"));
-    guest->launched = true;
-    if (!check_reason(site, expected->reason))
-        return false;
-    held = !expected->at || check_place(site, mode, expected->at);
-    held &= check_event(site, EXIT_EVENT, expected->event, expected->error_code);
-    held &= check_event(site, VECTORING_EVENT, expected->vectoring, expected->vectoring_code);
-    held &= check_bits(site, vmread(EXIT_QUALIFICATION), ~expected->undefined,
-                       expected->qualification, "the qualification");
-    held &= check_bits(site, vmread(ENTRY_EVENT), EVENT_VALID, 0, "entry_event");
-    if (expected->next)
-        held &= check_equal(site, vmread(EXIT_LENGTH),
-                            label_ip(expected->next, mode) - label_ip(expected->at, mode),
-                            "the instruction length");
-    return held;
 }

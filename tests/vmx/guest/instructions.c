@@ -1,14 +1,9 @@
 /* Instructions that cause exits (21.1), each from every mode, and the faults that come first. */
+#include "kernel/needs.h"
 #include "tests/vmx/guest/guest.h"
+#include "vmx/ept.h"
 
-/* In EXIT_INFORMATION, for the operand [xBX + 8] (23.2.4). */
-#define INFO_ADDRESS_SIZE BITS(9, 7)
-#define INFO_SEGMENT BITS(17, 15)
-#define INFO_NO_INDEX BIT(22)
-#define INFO_BASE BITS(27, 23)
-#define INFO_IDENTITY BITS(29, 28)
-#define REGISTER_BX 3
-#define DISPLACEMENT 8
+#define DISPLACEMENT 8 /* the operand is [xBX + 8] */
 
 #define NO_SUCH_COUNTER 0xffff
 
@@ -19,6 +14,8 @@ enum trait {
     OPERAND = 8,        /* the exit describes its memory operand */
     FAULTS = 16,        /* #GP if there is no exit */
     WAITS = 32,         /* would not return if there were no exit */
+    KERNEL = 64,        /* #UD outside ring 0 */
+    DISPUTED = 128,     /* editions differ on whether #GP comes first outside ring 0 */
     VMX = PROTECTED | NOT_COMPATIBLE,
 };
 
@@ -28,6 +25,8 @@ struct instruction {
     enum control control;
     unsigned traits;
     unsigned identity;
+    enum control enable; /* without which it gives #UD, unless this is 0 */
+    u64 cr4;             /* likewise */
 };
 
 static void check_operand(const struct instruction *row, enum mode mode)
@@ -37,8 +36,9 @@ static void check_operand(const struct instruction *row, enum mode mode)
     CHECK_EQ(field_of(info, INFO_ADDRESS_SIZE), mode_info[mode].code_bits / 32, "the address size");
     CHECK_EQ(field_of(info, INFO_SEGMENT), SEG_DS, "the segment");
     if (mode_info[mode].code_bits > 16) {
-        CHECK_EQ(field_of(info, INFO_BASE), REGISTER_BX, "the base register");
-        CHECK_BITS(info, INFO_NO_INDEX, INFO_NO_INDEX, "the index register");
+        CHECK_EQ(field_of(info, INFO_BASE), REG_BX, "the base register");
+        CHECK_BITS(info, INFO_NO_INDEX | INFO_NO_BASE, INFO_NO_INDEX,
+                   "the registers that it lacks");
     }
     if (row->control == CTL_DESCRIPTOR_TABLE_EXITING)
         CHECK_EQ(field_of(info, INFO_IDENTITY), row->identity, "the instruction's identity");
@@ -70,8 +70,11 @@ static void prepare(struct guest *guest, enum mode mode, const struct instructio
 
 static void run_in_mode(struct guest *guest, enum mode mode, const struct instruction *row)
 {
+    if (row->traits & DISPUTED && mode_info[mode].ring)
+        return;
     prepare(guest, mode, row, true);
-    if ((row->traits & PROTECTED && mode_info[mode].code_bits == 16) ||
+    if ((row->traits & KERNEL && mode_info[mode].ring) ||
+        (row->traits & PROTECTED && mode_info[mode].code_bits == 16) ||
         (row->traits & NOT_COMPATIBLE && mode == MODE_COMPAT)) {
         EXPECT_EXCEPTION(guest, VECTOR_UD, 0, row->code.start);
         return;
@@ -101,8 +104,14 @@ TEST_FUNCTION(run_instruction)
     const struct instruction *instruction = row;
     struct guest *guest = guest_new();
 
-    if (instruction->reason == REASON_RDTSCP)
-        guest_control(CTL_RDTSCP, true);
+    if (instruction->enable || instruction->cr4) {
+        check_context("before it is enabled");
+        prepare(guest, MODE_LONG, instruction, true);
+        EXPECT_EXCEPTION(guest, VECTOR_UD, 0, instruction->code.start);
+    }
+    if (instruction->enable)
+        guest_control(instruction->enable, true);
+    guest_set_bits(GUEST_CR4, instruction->cr4, true);
     FOR_GUEST_MODES (each)
         run_in_mode(guest, each, instruction);
 }
@@ -110,10 +119,10 @@ TEST_FUNCTION(run_instruction)
 #define ROW(name, cites, what, need, ...) \
     STEP_LABELS(guest_##name); \
     TEST_CASE(vmx, exit, name, run_instruction, cites, what, NEEDS(need), \
-              .row = &(const struct instruction){STEP_OF(guest_##name), __VA_ARGS__})
+              .row = &(const struct instruction){.code = STEP_OF(guest_##name), __VA_ARGS__})
 #define ALWAYS(name, reason, traits) \
     ROW(name, "21.1.2", #name " causes an exit, unless it faults first", &need_vmx, \
-        REASON_##reason, CTL_ALWAYS, traits, 0)
+        REASON_##reason, CTL_ALWAYS, traits)
 #define WHEN(control, name, reason, traits, identity) \
     ROW(name, "21.1.3", #name " causes an exit if its control is set, unless it faults first", \
         NEED_CONTROL(control), REASON_##reason, CTL_##control, traits, identity)
@@ -151,8 +160,52 @@ WHEN(DESCRIPTOR_TABLE_EXITING, lldt, LDTR_TR, OPERAND | PROTECTED | PRIVILEGED, 
 WHEN(DESCRIPTOR_TABLE_EXITING, ltr, LDTR_TR, OPERAND | PROTECTED | PRIVILEGED | FAULTS, 3);
 
 ROW(rdtscp, "21.1.3", "RDTSCP has its own exit under RDTSC exiting", NEED_CONTROL(RDTSCP),
-    REASON_RDTSCP, CTL_RDTSC_EXITING, 0, 0);
+    REASON_RDTSCP, CTL_RDTSC_EXITING, .enable = CTL_RDTSCP);
 ROW(rdrand, "later RDRAND exiting", "RDRAND causes an exit if its control is set",
     NEED_CONTROL(RDRAND_EXITING), REASON_RDRAND, CTL_RDRAND_EXITING, 0, 0);
 ROW(rdseed, "later RDSEED exiting", "RDSEED causes an exit if its control is set",
     NEED_CONTROL(RDSEED_EXITING), REASON_RDSEED, CTL_RDSEED_EXITING, 0, 0);
+
+static bool has_monitor_exits(u64 unused)
+{
+    (void)unused;
+    return vmx_offers(vmx_caps(), CTL_MONITOR_EXITING) && vmx_offers(vmx_caps(), CTL_MWAIT_EXITING);
+}
+
+static const struct need need_vmx_and_monitor = {need_cpu_feature, CPU_MONITOR, "no MONITOR",
+                                                 .first = &need_vmx};
+static const struct need need_monitor = {has_monitor_exits, 0, "no exits for MONITOR and MWAIT",
+                                         .first = &need_vmx_and_monitor};
+static const struct need need_xsave = {need_cpu_feature, CPU_XSAVE, "no XSAVE", .first = &need_vmx};
+static const struct need need_smx = {need_cpu_feature, CPU_SMX, "no SMX", .first = &need_vmx};
+
+/* NO_SUCH_COUNTER is also a set of extensions that these two lack. */
+ROW(monitor, "21.1.3", "MONITOR causes an exit if its control is set, unless it faults first",
+    &need_monitor, REASON_MONITOR, CTL_MONITOR_EXITING, KERNEL | FAULTS);
+ROW(mwait, "21.1.3", "MWAIT causes an exit if its control is set, unless it faults first",
+    &need_monitor, REASON_MWAIT, CTL_MWAIT_EXITING, KERNEL | FAULTS);
+ROW(xsetbv, "21.1.2", "XSETBV causes an exit once CR4 enables it", &need_xsave, REASON_XSETBV,
+    CTL_ALWAYS, DISPUTED, .cr4 = CR4_OSXSAVE);
+ROW(getsec, "21.1.2", "GETSEC causes an exit in every ring once CR4 enables it", &need_smx,
+    REASON_GETSEC, CTL_ALWAYS, .cr4 = CR4_SMXE);
+ROW(invept, "21.1.2", "INVEPT causes an exit, unless it faults first", &need_invept, REASON_INVEPT,
+    CTL_ALWAYS, VMX | OPERAND);
+ROW(invvpid, "21.1.2", "INVVPID causes an exit, unless it faults first", &need_invvpid,
+    REASON_INVVPID, CTL_ALWAYS, VMX | OPERAND);
+ROW(invpcid, "later INVPCID", "once enabled, INVPCID has its own exit under INVLPG exiting",
+    NEED_CONTROL(INVPCID), REASON_INVPCID, CTL_INVLPG_EXITING, PRIVILEGED | OPERAND,
+    .enable = CTL_INVPCID);
+
+TEST(vmx, exit, mwait_armed, "23.2.1",
+     "the exit for MWAIT tells whether MONITOR came first, and an entry clears the monitor",
+     NEEDS(&need_monitor))
+{
+    struct guest *guest = guest_start(MODE_LONG, LABEL(guest_arm_and_wait));
+
+    guest->registers.rax = guest->registers.rbx;
+    guest_control(CTL_MWAIT_EXITING, true);
+    EXPECT_EXIT(guest, .reason = REASON_MWAIT, .at = LABEL(guest_armed_wait),
+                .next = LABEL(guest_armed_wait_after), .qualification = MWAIT_ARMED);
+    __asm__ volatile("monitor" : : "a"(guest->registers.rbx), "c"(0), "d"(0));
+    EXPECT_STOPPED(guest, STEP(guest_armed_wait), MWAIT, 0);
+}

@@ -1,17 +1,10 @@
 /* Exits for I/O instructions. The only port that a guest really touches is the POST port. */
+#include "arch/io.h"
 #include "arch/paging.h"
 #include "kernel/memory.h"
 #include "tests/vmx/guest/guest.h"
 
-#define POST_PORT 0x80
 #define PORTS 0x10000
-
-/* The qualification (23.2.1). */
-#define IO(port, size) ((u64)(port) << 16 | ((size)-1))
-#define IO_IN BIT(3)
-#define IO_STRING BIT(4)
-#define IO_REP BIT(5)
-#define IO_IMMEDIATE BIT(6)
 
 STEP_LABELS(guest_in1);
 STEP_LABELS(guest_in2);
@@ -24,7 +17,7 @@ STEP_LABELS(guest_rep_ins);
 static void access(struct guest *guest, enum mode mode, struct step code, u64 form, bool exits)
 {
     guest_at(guest, mode, code.start);
-    guest->registers.rdx = form >> 16;
+    guest->registers.rdx = field_of(form, IO_PORT);
     guest->registers.rcx = 1;
     guest->registers.rsi = guest->registers.rdi = guest->registers.rbx;
     if (!exits)
@@ -42,13 +35,13 @@ TEST(vmx, io, unconditional, "21.1.3", "each form of I/O causes an exit that des
         struct step code;
         u64 form;
     } forms[] = {
-        {STEP_OF(guest_in1), IO(POST_PORT, 1) | IO_IN},
-        {STEP_OF(guest_in2), IO(POST_PORT, 2) | IO_IN},
-        {STEP_OF(guest_in4), IO(POST_PORT, 4) | IO_IN},
-        {STEP_OF(guest_out1), IO(POST_PORT, 1)},
-        {STEP_OF(guest_in_immediate), IO(POST_PORT, 1) | IO_IN | IO_IMMEDIATE},
-        {STEP_OF(guest_outs), IO(POST_PORT, 1) | IO_STRING},
-        {STEP_OF(guest_rep_ins), IO(POST_PORT, 1) | IO_IN | IO_STRING | IO_REP},
+        {STEP_OF(guest_in1), IO_ACCESS(PORT_POST, 1) | IO_IN},
+        {STEP_OF(guest_in2), IO_ACCESS(PORT_POST, 2) | IO_IN},
+        {STEP_OF(guest_in4), IO_ACCESS(PORT_POST, 4) | IO_IN},
+        {STEP_OF(guest_out1), IO_ACCESS(PORT_POST, 1)},
+        {STEP_OF(guest_in_immediate), IO_ACCESS(PORT_POST, 1) | IO_IN | IO_IMMEDIATE},
+        {STEP_OF(guest_outs), IO_ACCESS(PORT_POST, 1) | IO_STRING},
+        {STEP_OF(guest_rep_ins), IO_ACCESS(PORT_POST, 1) | IO_IN | IO_STRING | IO_REP},
     };
     struct guest *guest = guest_new();
 
@@ -76,17 +69,49 @@ TEST(vmx, io, bitmap_edges, "21.1.3",
         for (unsigned port = starts[i]; port < starts[i] + 4; port++) {
             check_context("4 bytes at %#x, with the bit of %#x", starts[i], port);
             bitmaps[port / 8] = BIT(port % 8);
-            access(guest, MODE_LONG, (struct step)STEP_OF(guest_in4), IO(starts[i], 4) | IO_IN,
-                   true);
+            access(guest, MODE_LONG, STEP(guest_in4), IO_ACCESS(starts[i], 4) | IO_IN, true);
             bitmaps[port / 8] = 0;
         }
     }
     check_context("2 bytes at 0xffff, with no bit");
-    access(guest, MODE_LONG, (struct step)STEP_OF(guest_in2), IO(PORTS - 1, 2) | IO_IN, true);
+    access(guest, MODE_LONG, STEP(guest_in2), IO_ACCESS(PORTS - 1, 2) | IO_IN, true);
 
     check_context("every bit but the port's own, and unconditional exiting, which is ignored");
     memset(bitmaps, UINT8_MAX, PORTS / 8);
-    bitmaps[POST_PORT / 8] = (u8)~BIT(POST_PORT % 8);
+    bitmaps[PORT_POST / 8] = (u8)~BIT(PORT_POST % 8);
     guest_control(CTL_IO_EXITING, true);
-    access(guest, MODE_LONG, (struct step)STEP_OF(guest_in1), IO(POST_PORT, 1) | IO_IN, false);
+    access(guest, MODE_LONG, STEP(guest_in1), IO_ACCESS(PORT_POST, 1) | IO_IN, false);
+}
+
+TEST(vmx, io, permission_comes_first, "21.1.1",
+     "#GP from the TSS's I/O bitmap outranks the exit, and an open port causes it",
+     NEEDS(NEED_CONTROL(IO_EXITING)))
+{
+    struct guest *guest = guest_start(MODE_USER32, LABEL(guest_in1));
+
+    guest_control(CTL_IO_EXITING, true);
+    guest_set_bits(GUEST_RFLAGS, RFLAGS_IOPL, false);
+    guest->registers.rdx = OPEN_PORTS;
+    EXPECT_FAULTS(guest, STEP(guest_in1), VECTOR_GP, 0);
+    guest->registers.rdx = PORT_POST;
+    EXPECT_STOPPED(guest, STEP(guest_in1), IO, IO_ACCESS(PORT_POST, 1) | IO_IN);
+}
+
+TEST(vmx, io, outranks_segment_faults, "21.1.1",
+     "the exit for OUTS outranks #GP for a segment that is too short or unusable",
+     NEEDS(NEED_CONTROL(IO_EXITING)))
+{
+    struct guest *guest = guest_start(MODE_PROT32, LABEL(guest_outs));
+
+    guest->registers.rdx = PORT_POST;
+    guest->registers.rsi = PAGE_SIZE;
+    vmwrite(GUEST_DS_LIMIT, PAGE_SIZE - 1);
+    for (unsigned unusable = 0; unusable <= 1; unusable++) {
+        check_context("unusable %u", unusable);
+        guest_set_bits(GUEST_DS_ACCESS, SEG_UNUSABLE, unusable);
+        guest_control(CTL_IO_EXITING, true);
+        EXPECT_STOPPED(guest, STEP(guest_outs), IO, IO_ACCESS(PORT_POST, 1) | IO_STRING);
+        guest_control(CTL_IO_EXITING, false);
+        EXPECT_FAULTS(guest, STEP(guest_outs), VECTOR_GP, 0);
+    }
 }

@@ -1,17 +1,10 @@
-; What the guests of this folder run. CPUID ends each, because it causes an exit in every mode.
+; What the guests of more than one file run.
 
-%include "kernel/snippet.inc"
-
-%macro GUEST 2+
-    SNIPPET %1
-    %2
-    MARK %1_after
-    cpuid
-    ENDS
-%endmacro
+%include "tests/vmx/guest/guest.inc"
 
 %macro every_width 0
 GUEST guest_handler, cpuid
+GUEST guest_other_handler, cpuid
 GUEST guest_nop, nop
 GUEST guest_cpuid, cpuid
 GUEST guest_hlt, hlt
@@ -44,12 +37,26 @@ GUEST guest_vmwrite, vmwrite wAX, [xBX + 8]
 GUEST guest_vmlaunch, vmlaunch
 GUEST guest_vmresume, vmresume
 GUEST guest_vmxoff, vmxoff
+GUEST guest_invept, invept wAX, [xBX + 8]
+GUEST guest_invvpid, invvpid wAX, [xBX + 8]
+GUEST guest_invpcid, invpcid wAX, [xBX + 8]
+GUEST guest_monitor, monitor
+GUEST guest_mwait, mwait
+GUEST guest_xsetbv, xsetbv
+GUEST guest_getsec, getsec
 
 GUEST guest_divide, div cl
 GUEST guest_int3, int3
+GUEST guest_int1, int1
+GUEST guest_int_n, int VECTOR_SOFTWARE
+GUEST guest_iret, xIRET
 GUEST guest_ud2, ud2
 GUEST guest_load, mov al, [xBX]
 GUEST guest_load_word, mov ax, [xBX]
+GUEST guest_load_dword, mov eax, [xBX]
+GUEST guest_store_dword, mov [xBX], eax
+GUEST guest_increment, inc byte [xBX]
+GUEST guest_rep_stos, rep stosb
 GUEST guest_store, mov [xBX], al
 GUEST guest_jump, jmp xBX
 
@@ -69,8 +76,13 @@ GUEST guest_from_cr4, mov wDX, cr4
 GUEST guest_to_cr4, mov cr4, wDX
 GUEST guest_clts, clts
 GUEST guest_lmsw, lmsw dx
+GUEST guest_lmsw_memory, lmsw [xBX]
+GUEST guest_smsw, smsw dx
+GUEST guest_from_dr4, mov wDX, dr4
 GUEST guest_from_dr3, mov wDX, dr3
 GUEST guest_to_dr3, mov dr3, wDX
+
+GUEST guest_loop, loop ADDRESS(guest_loop)
 
 SNIPPET guest_spin
     jmp ADDRESS(guest_spin)
@@ -83,16 +95,14 @@ MARK guest_sti_open
     cpuid
 ENDS
 
-SNIPPET guest_mov_ss
-    mov ss, dx
-MARK guest_mov_ss_after
-    cpuid
-ENDS
+GUEST guest_only_sti, sti
+GUEST guest_mov_ss, mov ss, dx
 %endmacro
 ASSEMBLE every_width, 64, 32, 16
 
 %macro only_64 0
 GUEST guest_vmfunc, vmfunc
+GUEST guest_load_qword, mov rax, [rbx]
 GUEST guest_from_cr8, mov rdx, cr8
 GUEST guest_to_cr8, mov cr8, rdx
 %endmacro

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from ..errors import NoVerdict
+from ..image import beside_command
 
 # The files of one boot, in the folder where the emulator runs.
 IMAGE = "assay.iso"
@@ -37,8 +38,11 @@ class Target(abc.ABC):
     name: str
     version: str
     cpu: str
-    image_name = "assay.iso"  # beside the command
     slowness = 1  # stretches every limit on the host's clock
+
+    def image(self) -> bytes:
+        """The CD that it boots, with no options baked in yet."""
+        return beside_command(IMAGE).read_bytes()
 
     @abc.abstractmethod
     def prepare(self, folder: Path) -> list[str]:

@@ -1,19 +1,21 @@
 """Debian's Linux and QEMU/KVM inside Bochs: a second VMX, on a machine that has none."""
 
+import dataclasses
 import re
 from pathlib import Path
 
-from .. import image
 from ..errors import NoVerdict
+from ..image import beside_command
 from . import base
 from .bochs import Bochs
 
 _CONSOLE = "console"
+# In mk/nested-kvm-init.sh, which the CD holds uncompressed.
+_CPUS = b"nested_kvm_cpus='%-3d'"
 
 
 class NestedKvm(Bochs):
     name = "nested-kvm"
-    image_name = "nested-kvm.iso"
     slowness = 6
 
     _default_cpu = "corei7_skylake_x"
@@ -26,14 +28,17 @@ class NestedKvm(Bochs):
     _more_settings = (f"com2: enabled=1, mode=file, dev={_CONSOLE}", "error: action=ignore")
 
     def __init__(self, machine: base.Machine) -> None:
-        if machine.smp != 1:
-            raise NoVerdict("nested-kvm has one CPU")
-        super().__init__(machine)
-        iso = image.beside_command(self.image_name, built_by="make nested-kvm")
-        if iso.stat().st_mtime < image.beside_command("assay.elf").stat().st_mtime:
+        # KVM's processors share one of Bochs, which is much faster with one.
+        super().__init__(dataclasses.replace(machine, smp=1))
+        iso = beside_command("nested-kvm.iso", built_by="make nested-kvm")
+        if iso.stat().st_mtime < beside_command("assay.elf").stat().st_mtime:
             raise NoVerdict(f"{iso} is older than the kernel; 'make nested-kvm' builds it")
-        found = re.search(rb"vmlinuz-(\d+\.\d+)", iso.read_bytes())
+        self._image = iso.read_bytes().replace(_CPUS % 1, _CPUS % machine.smp)
+        found = re.search(rb"vmlinuz-(\d+\.\d+)", self._image)
         self.version = found[1].decode() if found else "unknown"
+
+    def image(self) -> bytes:
+        return self._image
 
     def log(self, folder: Path) -> str:
         """Bochs's messages, then those of Linux and QEMU."""

@@ -1,0 +1,280 @@
+#include "kernel/second_cpu.h"
+
+#include "arch/apic.h"
+#include "arch/regs.h"
+#include "arch/smp.h"
+#include "kernel/clock.h"
+#include "kernel/crash.h"
+#include "kernel/log.h"
+#include "kernel/runner.h"
+
+#define INIT_DELAY_US 10000
+#define MOMENT_US 2000
+#define PATIENCE_US 1000000
+#define XAPIC_BROADCAST 0xff
+
+enum stage {
+    IDLE,
+    CALLED,
+    WORKING,
+    UNDOING,
+    FINISHED
+};
+
+/* The last one is the one in use. */
+static u32 candidates[COUNT_OF(((struct acpi *)NULL)->apic_ids)];
+static size_t candidate_count;
+static bool any_lost;
+
+static struct {
+    void (*run)(void *context);
+    void *context;
+    _Atomic enum stage stage;
+    _Atomic bool recalled;
+    _Atomic bool asking; /* `asked` waits for the first processor to copy it */
+    struct signal_request asked;
+} job;
+
+void second_cpu_init(const struct acpi *acpi)
+{
+    for (size_t i = acpi->cpu_count; i--;) {
+        u32 id = acpi->apic_ids[i];
+
+        if (id != apic_id() && id < (apic_is_x2apic() ? UINT32_MAX : XAPIC_BROADCAST))
+            candidates[candidate_count++] = id;
+    }
+}
+
+size_t second_cpu_candidates(void)
+{
+    return candidate_count;
+}
+
+static void send(u32 signal)
+{
+    apic_send(candidates[candidate_count - 1], signal);
+}
+
+static void call_job(void)
+{
+    job.run(job.context);
+    job.stage = UNDOING;
+}
+
+static void work(void)
+{
+    job.stage = WORKING;
+    runner_run_job(call_job);
+    job.stage = FINISHED;
+}
+
+static bool leaves(enum stage stage, u64 patience_us)
+{
+    for (u64 start = clock_us(); job.stage == stage && clock_us() - start < patience_us;)
+        cpu_pause();
+    return job.stage != stage;
+}
+
+static bool is_busy(void)
+{
+    return job.stage == WORKING || job.stage == UNDOING;
+}
+
+static void write_off(void)
+{
+    candidate_count--;
+    any_lost = true;
+    job.stage = IDLE;
+}
+
+static void report_restart(void)
+{
+    job.stage = FINISHED;
+}
+
+/* A guest that waits for SIPI is deaf to NMIs, and VMX operation is deaf to INIT. */
+static void dismiss(void)
+{
+    job.recalled = true;
+    for (u64 start_us = clock_us(); is_busy() && clock_us() - start_us < PATIENCE_US;) {
+        send(smp_prepare(report_restart));
+        if (job.stage == WORKING)
+            send(SIGNAL_NMI);
+        clock_delay_us(INIT_DELAY_US);
+    }
+    if (is_busy()) {
+        log_comment("the second processor cannot be stopped, and is not used again");
+        write_off();
+    }
+    if (job.stage != IDLE)
+        send(SIGNAL_INIT);
+    job.stage = IDLE;
+}
+
+static bool start(void (*run)(void *context), void *context)
+{
+    u32 startup = smp_prepare(work);
+
+    job.run = run;
+    job.context = context;
+    job.recalled = job.asking = false;
+    job.stage = CALLED;
+    test_defer(dismiss);
+    send(SIGNAL_INIT);
+    clock_delay_us(INIT_DELAY_US);
+    send(startup);
+    if (leaves(CALLED, MOMENT_US))
+        return true;
+    send(startup);
+    return leaves(CALLED, PATIENCE_US);
+}
+
+static void insist_on_start(void (*run)(void *context), void *context)
+{
+    if (!candidate_count)
+        test_abort("the test lacks need_second_cpu");
+    if (!start(run, context))
+        test_abort("the processor with APIC ID %u does not answer INIT and SIPI",
+                   candidates[candidate_count - 1]);
+}
+
+/* One step towards what was asked. The moments let a guest reach its HLT, and a signal arrive. */
+static void serve(struct signal_request *request)
+{
+    if (job.asking) {
+        *request = job.asked;
+        job.asking = false;
+    }
+    if (!request->signal || (request->once && !*request->once))
+        return;
+    clock_delay_us(MOMENT_US);
+    if (job.asking || job.stage != WORKING)
+        return;
+    if (request->first) {
+        send(request->first);
+        request->first = 0;
+        return;
+    }
+    if (request->before)
+        request->before();
+    send(request->signal);
+    if (request->sent) {
+        clock_delay_us(MOMENT_US);
+        *request->sent = true;
+    }
+    if (!request->repeat)
+        request->signal = 0;
+}
+
+void second_cpu_run(void (*run)(void *context), void *context)
+{
+    struct signal_request request = {0};
+
+    insist_on_start(run, context);
+    while (job.stage == WORKING) {
+        serve(&request);
+        cpu_pause();
+    }
+    /* An INIT that is still due restarts it at its VMXOFF. That is for a test to find. */
+    if (!leaves(UNDOING, INIT_DELAY_US))
+        dismiss();
+    if (runner_test_is_abandoned())
+        test_give_up();
+}
+
+static enum trap_action report_nmi(struct trap_frame *frame, void *context)
+{
+    (void)frame;
+    (void)context;
+    report_restart();
+    halt_forever();
+}
+
+enum fate second_cpu_sacrifice(void (*run)(void *context), void *context, const volatile u32 *sign)
+{
+    u64 start_us = clock_us();
+    bool woke = false;
+
+    insist_on_start(run, context);
+    while (job.stage == WORKING && !*sign && clock_us() - start_us < PATIENCE_US)
+        cpu_pause();
+    if (leaves(WORKING, INIT_DELAY_US))
+        return FATE_RETURNED;
+    trap_set_handler((struct trap_handler){report_nmi, NULL});
+
+    const u32 calls[] = {SIGNAL_NMI, SIGNAL_INIT, smp_prepare(report_restart)};
+
+    for (size_t i = 0; i < COUNT_OF(calls) && !woke; i++) {
+        send(calls[i]);
+        woke = leaves(WORKING, INIT_DELAY_US);
+    }
+    write_off();
+    return woke ? FATE_WOKE : FATE_STAYED_DOWN;
+}
+
+void second_cpu_request(struct signal_request request)
+{
+    job.asked = request;
+    job.asking = true;
+    while (job.asking && !job.recalled)
+        cpu_pause();
+}
+
+bool second_cpu_claim_nmi(const struct trap_frame *frame)
+{
+    if (job.recalled && job.stage == WORKING) {
+        job.stage = UNDOING;
+        crash_recalled(frame);
+    }
+    return job.stage != WORKING;
+}
+
+static const char *none_listed(u64 unused)
+{
+    (void)unused;
+    if (candidate_count)
+        return NULL;
+    return any_lost ? "an earlier test has stopped the last other processor"
+                    : "no second processor";
+}
+
+static void do_nothing(void *context)
+{
+    (void)context;
+}
+
+static bool answers(u64 unused)
+{
+    static size_t tried; /* with this many candidates */
+    static bool answered;
+
+    (void)unused;
+    if (tried != candidate_count) {
+        answered = start(do_nothing, NULL) && leaves(WORKING, PATIENCE_US);
+        dismiss();
+    }
+    tried = candidate_count;
+    return answered;
+}
+
+const struct need need_second_cpu_listed = {.explain = none_listed};
+
+const struct need need_second_cpu = {
+    .met = answers,
+    .lacking = "self.smp.second_cpu_runs fails",
+    .first = &need_second_cpu_listed,
+};
+
+static void run_body(void *context)
+{
+    const struct test *test = context;
+
+    test->run(test->mode, test->row);
+}
+
+static void run_test_there(const struct test *test)
+{
+    second_cpu_run(run_body, (void *)test);
+}
+
+const struct setting on_second_cpu = {&need_second_cpu, run_test_there};

@@ -1,0 +1,51 @@
+/*
+ * A second processor, for tests that need one. It is started anew for each job, and may check, fail
+ * and defer like the first. Meanwhile the first one only waits, keeps the watchdog, and sends the
+ * signals that the job asks for.
+ */
+#pragma once
+
+#include "kernel/acpi.h"
+#include "kernel/test.h"
+
+void second_cpu_init(const struct acpi *acpi);
+
+/* How many other processors the firmware lists, less those that have been lost. */
+size_t second_cpu_candidates(void);
+
+/* There is one; and beyond that, it answers. */
+extern const struct need need_second_cpu_listed, need_second_cpu;
+
+/* For .setting: the test's whole body is the job. */
+extern const struct setting on_second_cpu;
+
+/* Returns when the job has. If it was given up, or the processor does not start, the test ends. */
+void second_cpu_run(void (*job)(void *context), void *context);
+
+/*
+ * For a job that shuts its processor down for good, and sets `*sign` on the way. Waits for that,
+ * and then tries NMI, INIT and SIPI on it. Later jobs get another processor, if there is one.
+ */
+enum fate {
+    FATE_RETURNED,
+    FATE_WOKE,
+    FATE_STAYED_DOWN
+};
+
+enum fate second_cpu_sacrifice(void (*job)(void *context), void *context, const volatile u32 *sign);
+
+/* What a job can ask of the first processor. */
+struct signal_request {
+    u32 signal;              /* a vector, or one of arch/apic.h */
+    const volatile u8 *once; /* it waits until this is non-zero, and then a moment more */
+    bool repeat;             /* it goes on until the next request */
+    u32 first;               /* another signal, which it sends once, a moment earlier */
+    void (*before)(void);    /* it calls this first */
+    volatile u8 *sent;       /* it sets this a moment afterwards */
+};
+
+/* Replaces the last request. With no signal, it only withdraws that. */
+void second_cpu_request(struct signal_request request);
+
+/* watchdog_claim_nmi() on the second processor. It ends the job if the test has ended. */
+bool second_cpu_claim_nmi(const struct trap_frame *frame);

@@ -1,0 +1,89 @@
+/* The checks that guest.h declares. */
+#include "tests/vmx/guest/guest.h"
+
+/* `field` is followed by its error code. Bit 12 is undefined under most controls. */
+static bool check_event(struct check_site site, enum vmcs_field field, u64 event, u64 code)
+{
+    u64 defined = event ? ~EVENT_NMI_UNBLOCKED : EVENT_VALID;
+
+    return check_bits(site, vmread(field), defined, event, "%s", vmcs_fields[field].name) &&
+           (!(event & EVENT_HAS_CODE) ||
+            check_bits(site, vmread(field + 1), ~0UL, code, "%s", vmcs_fields[field + 1].name));
+}
+
+static bool check_place(struct check_site site, enum mode mode, const struct label *expected)
+{
+    u64 rip = vmread(GUEST_RIP);
+
+    if (rip == label_ip(expected, mode))
+        return check_passed();
+    return check_failed(site, "the guest's RIP", expected->name, snippet_place(mode, rip).chars);
+}
+
+static void note_other_exit(struct check_site site, const struct guest *guest)
+{
+    u64 event = vmread(EXIT_EVENT);
+    u64 code = event & EVENT_HAS_CODE ? vmread(EXIT_ERROR_CODE) : 0;
+
+    if (vmread(EXIT_REASON) == REASON_EXCEPTION_OR_NMI && check_failures_are_shown())
+        check_note(site, "that exit is for %s at %s",
+                   fault_text(FAULT(event & EVENT_VECTOR, code)).chars,
+                   snippet_place(guest->mode, vmread(GUEST_RIP)).chars);
+}
+
+void guest_enter(struct check_site site, struct guest *guest)
+{
+    REQUIRE(check_vmx(site, vmx_enter(&guest->registers, guest->launched), VMX_EXITED, "entry"));
+    guest->launched = true;
+}
+
+bool guest_expect(struct check_site site, struct guest *guest, const struct exit *expected)
+{
+    enum mode mode = expected->in_handler ? guest_handler_mode(guest->mode) : guest->mode;
+    bool held;
+
+    guest_enter(site, guest);
+    if (!check_reason(site, expected->reason)) {
+        note_other_exit(site, guest);
+        return false;
+    }
+    held = !expected->at || check_place(site, mode, expected->at);
+    held &= check_event(site, EXIT_EVENT, expected->event, expected->error_code);
+    held &= check_event(site, VECTORING_EVENT, expected->vectoring, expected->vectoring_code);
+    held &= check_bits(site, vmread(EXIT_QUALIFICATION), ~expected->undefined,
+                       expected->qualification, "the qualification");
+    held &= check_bits(site, vmread(ENTRY_EVENT), EVENT_VALID, 0, "entry_event");
+    if (!expected->inactive)
+        held &= check_equal(site, vmread(GUEST_ACTIVITY), ACTIVITY_ACTIVE, "the activity state");
+    if (expected->next)
+        held &= check_equal(site, vmread(EXIT_LENGTH),
+                            label_ip(expected->next, mode) - label_ip(expected->at, mode),
+                            "the instruction length");
+    return held;
+}
+
+bool guest_expect_step(struct check_site site, struct guest *guest, struct step step,
+                       enum exit_reason reason, u64 qualification)
+{
+    bool runs = reason == REASON_CPUID;
+
+    guest_goto(guest, step.start);
+    return guest_expect(site, guest,
+                        &(struct exit){.reason = reason,
+                                       .qualification = qualification,
+                                       .at = runs ? step.after : step.start,
+                                       .next = runs ? NULL : step.after});
+}
+
+/* Slots that are not enabled may report a match. */
+bool guest_expect_debug(struct check_site site, struct guest *guest, const struct label *at,
+                        u64 causes)
+{
+    write_dr6(DR6_IDLE);
+    return guest_expect(site, guest,
+                        &(struct exit){.at = at,
+                                       .event = guest_exception(guest, VECTOR_DB),
+                                       .qualification = causes,
+                                       .undefined = (DR6_HITS | DB_BUS_LOCK | DB_RTM) & ~causes}) &&
+           check_bits(site, read_dr6(), ~0UL, DR6_IDLE, "DR6");
+}

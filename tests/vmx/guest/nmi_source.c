@@ -1,0 +1,67 @@
+#include "tests/vmx/guest/nmi_source.h"
+
+#include "arch/apic.h"
+#include "arch/stacks.h"
+#include "tests/vmx/guest/guest.h"
+
+/* An NMI takes a moment to arrive, and nothing shows that it has. */
+#define ARRIVAL_PAUSES 2000
+
+static struct checkpoint holding;
+static volatile unsigned arrived;
+
+static enum trap_action count(struct trap_frame *frame, void *context)
+{
+    (void)context;
+    arrived += frame->vector == VECTOR_NMI;
+    return frame->vector == VECTOR_NMI ? TRAP_RESUME : TRAP_UNEXPECTED;
+}
+
+void nmi_listen(void)
+{
+    arrived = 0;
+    trap_set_handler((struct trap_handler){count, NULL});
+}
+
+unsigned nmi_count(void)
+{
+    return arrived;
+}
+
+void nmi_raise(void)
+{
+    apic_raise_nmi();
+    for (unsigned i = 0; i < ARRIVAL_PAUSES; i++)
+        cpu_pause();
+}
+
+static enum trap_action leave_without_iret(struct trap_frame *frame, void *context)
+{
+    (void)frame;
+    (void)context;
+    checkpoint_resume(&holding);
+}
+
+void nmi_hold(void)
+{
+    trap_set_handler((struct trap_handler){leave_without_iret, NULL});
+    if (!checkpoint_save(&holding)) {
+        apic_raise_nmi();
+        for (;;)
+            cpu_pause();
+    }
+    nmi_listen();
+    nmi_raise();
+}
+
+static bool entry_lets_it_in(u64 unused)
+{
+    struct guest *guest = guest_start(MODE_LONG, LABEL(guest_nop));
+
+    (void)unused;
+    nmi_hold();
+    return guest_trial(guest, REASON_EXCEPTION_OR_NMI);
+}
+
+const struct need need_held_nmi = {entry_lets_it_in, 0, "vmx.nmi.blocking_is_loaded fails",
+                                   .first = NEED_CONTROL(NMI_EXITING)};

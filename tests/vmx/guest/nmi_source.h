@@ -1,0 +1,20 @@
+/* NMIs for guests. */
+#pragma once
+
+#include "kernel/test.h"
+
+/*
+ * Leaves an NMI pending and blocked, until an entry or the next IRET lets it in. If it then reaches
+ * the host, it is counted.
+ */
+void nmi_hold(void);
+
+/* An entry does let it in. Where it does not, a halted guest would be beyond the watchdog. */
+extern const struct need need_held_nmi;
+
+/* Sends this processor one, and gives it time to arrive. */
+void nmi_raise(void);
+
+/* From here on, counts the NMIs that reach the host. */
+void nmi_listen(void);
+unsigned nmi_count(void);

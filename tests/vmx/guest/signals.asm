@@ -1,0 +1,15 @@
+; For signals.c and the tests of the APIC.
+
+%include "tests/vmx/guest/guest.inc"
+
+%macro only_64 0
+; Sets the byte at RBX, and waits for the next one to be set.
+SNIPPET guest_handshake
+    mov byte [rbx], 1
+%%again:
+    pause
+    cmp byte [rbx + 1], 0
+    je %%again
+GUEST_ENDS guest_handshake
+%endmacro
+ASSEMBLE only_64, 64
