@@ -20,7 +20,7 @@ extern const struct need need_second_cpu_listed, need_second_cpu;
 extern const struct setting on_second_cpu;
 
 /* Returns when the job has. If it was given up, or the processor does not start, the test ends. */
-void second_cpu_run(void (*job)(void *context), void *context);
+void second_cpu_run(void (*run)(void *context), void *context);
 
 /*
  * For a job that shuts its processor down for good, and sets `*sign` on the way. Waits for that,
@@ -32,7 +32,7 @@ enum fate {
     FATE_STAYED_DOWN
 };
 
-enum fate second_cpu_sacrifice(void (*job)(void *context), void *context, const volatile u32 *sign);
+enum fate second_cpu_sacrifice(void (*run)(void *context), void *context, const volatile u32 *sign);
 
 /* What a job can ask of the first processor. */
 struct signal_request {

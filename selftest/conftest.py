@@ -46,8 +46,8 @@ def boot(tmp_path_factory):
 
 @pytest.fixture(scope="session")
 def nested(boot):
-    """A default run on KVM inside Bochs."""
-    return boot("nested-kvm", "--expect", "shipped")
+    """A whole run on KVM inside Bochs."""
+    return boot("nested-kvm", "--smp", "2", "--expect", "shipped")
 
 
 def pytest_collection_modifyitems(items):

@@ -22,7 +22,11 @@ KNOWN_FAILURES = {"bochs": ROOT / "known-failures/bochs-2.7.txt",
 
 # On nested-kvm these hang on when KVM next regains control, so a pass there proves nothing.
 RACES_ON_NESTED_KVM = {"vmx.timer.zero_exits_at_once", "vmx.interrupt.exits_despite_if",
-                       "vmx.root.init_is_blocked"}
+                       "vmx.debug_rep.breakpoint_only_once"}
+
+# The arguments of a Bochs run of the tests that need risky=on. Each abort uses up a processor.
+RISKY = ["--smp", "5", "--option", "risky=on", "vmx.abort.*", "vmx.apic.fetch_exits",
+         "vmx.signal.shutdown_*"]
 
 needs_shared = pytest.mark.skipif(not SHARED.is_dir(), reason="the reference folder is absent")
 

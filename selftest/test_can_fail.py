@@ -6,14 +6,19 @@ import pytest
 
 from support import TWISTED, catalog
 
+GUEST_TOPICS = [f"vmx.{topic}.*" for topic in """
+    apic cr delivery emulate ept exception exit halted host inject interrupt io migrate msr mtf nmi
+    operand paging pending priority reflect resume saved segment shadow signal state task timer tpr
+    tsc ve virtual vpid window x2apic""".split()]
+
 
 def twisted(boot, twist, *globs):
-    return boot("bochs", *globs, program=TWISTED, twist=twist)
+    return boot("bochs", "--smp", "2", *globs, program=TWISTED, timeout=300, twist=twist)
 
 
 def test_nothing_passes_on_dead_hardware(boot):
-    run = twisted(boot, "dead", "debug.*", "pmu.*")
-    assert run.names == list(catalog("debug.*", "pmu.*"))
+    run = twisted(boot, "dead", "*debug?*.*", "pmu.*")
+    assert run.names == list(catalog("*debug?*.*", "pmu.*"))
     assert run.having("pass") == set()
 
 
@@ -28,13 +33,12 @@ def test_nothing_passes_on_dead_hardware(boot):
     ("wrong_slot", ["debug.exec.*", "debug.data.*", "debug.io.*", "debug.table.*"]),
     ("rf_inverted", ["debug.rf.set_by_*", "debug.rf.clear_*", "debug.rf.kept_*"]),
     ("refuses_all", ["vmx.entry.*", "vmx.launch.*", "vmx.explore.as_predicted"]),
-    ("guest_goes_astray", ["vmx.exit.*", "vmx.exception.*", "vmx.saved.*", "vmx.window.*",
-                           "vmx.interrupt.*", "vmx.timer.*", "vmx.io.*", "vmx.msr.*", "vmx.tsc.*",
-                           "vmx.cr.*", "vmx.ept.*", "vmx.tpr.*", "vmx.shadow.*"]),
+    ("never_enters", GUEST_TOPICS),
     ("controls_ignored", ["vmx.exit.??dt", "vmx.exit.*tr", "vmx.exit.rdtsc*",
                           "vmx.exit.mov_dr*", "vmx.window.*", "vmx.timer.*", "vmx.io.*",
                           "vmx.msr.*", "vmx.tsc.*"]),
-    ("no_injection", ["vmx.inject.*", "vmx.interrupt.routed_to_the_guest"]),
+    ("no_injection", ["vmx.inject.*", "vmx.interrupt.routed_to_the_guest", "vmx.reflect.*fault",
+                      "vmx.*.*_by_injection", "vmx.*.*_injection"]),
     ("stuck_bit", ["vmx.field.*"]),
     ("dead", ["vmx.*.in_*", "vmx.*.before_vmxon*", "vmx.*.operand_*", "vmx.*.with_lock",
               "vmx.vmlaunch.*", "vmx.vmresume.*"]),
@@ -47,6 +51,20 @@ def test_a_defect_fails_every_test_of_its_topics(boot, twist, globs):
     assert run.having("pass") == set() and run.having("fail")
 
 
+def test_a_guest_that_runs_the_wrong_code_fails_every_test_of_what_it_runs(boot):
+    # These look at the host, or at a handler that an injection reaches from anywhere.
+    assert twisted(boot, "guest_goes_astray", *GUEST_TOPICS).having("pass") <= set(
+        catalog("vmx.host.*", "vmx.inject.*", "vmx.*_injection"))
+
+
+@pytest.mark.parametrize("twist", ["no_breakpoints", "no_step", "late", "wrong_slot"])
+def test_a_defect_fails_the_twins_in_a_guest_alike(boot, twist):
+    run = twisted(boot, twist, "*debug?data.*", "*debug?step.*", "*debug?exec.*")
+    twins = {name: outcome for name, outcome in run.outcomes.items() if name.startswith("vmx.")}
+    assert "fail" in twins.values()
+    assert twins == {name: run.outcomes[name.replace("vmx.debug_", "debug.")] for name in twins}
+
+
 def test_a_processor_that_checks_nothing_fails_every_rule_that_it_has(boot):
     # On tigerlake these rules have lapsed, and their rows show that the state now enters.
     assert twisted(boot, "enters_all", "vmx.entry.*").having("pass") == {
@@ -56,7 +74,8 @@ def test_a_processor_that_checks_nothing_fails_every_rule_that_it_has(boot):
 
 
 def test_tests_that_skip_everywhere_run_on_a_stand_in(boot):
-    globs = ["debug.btf.*", "debug.bus_lock.*", "debug.debugctl.*", "pmu.*", "vmx.entry.*"]
+    globs = ["debug.btf.*", "debug.bus_lock.*", "debug.debugctl.*", "pmu.*", "vmx.entry.*",
+             "vmx.mtf.*", "vmx.posted.*"]
     run = twisted(boot, "stand_in", *globs)
     assert run.having("pass") == set(catalog(*globs)), run.stdout
 

@@ -22,14 +22,21 @@ def test_only_known_failures(nested):
     assert "hypervisor KVMKVMKVM" in nested.text
     assert nested.names == list(catalog()), nested.stderr
     assert nested.status == 0, nested.stdout
+    assert "restarted" not in nested.text
     assert excused(KNOWN.read_text()) - nested.having("fail") <= RACES_ON_NESTED_KVM
 
 
 def test_the_faults_of_kvm_are_told_from_those_of_bochs(boot):
-    bare = boot("bochs", "--cpu", "corei7_skylake_x")
+    bare = boot("bochs", "--cpu", "corei7_skylake_x", "--smp", "2")
     bochs_passes, bochs_fails = KNOWN.read_text().split("# Bochs alone fails these too")
     assert excused(bochs_passes) <= bare.having("pass")
     assert excused(bochs_fails.partition("\n")[2]) <= bare.having("fail")
+
+
+def test_what_both_fail_was_checked_again():
+    for glob, reason in entries(KNOWN.read_text().split("# Bochs alone fails these too")[1]
+                                .partition("\n")[2]):
+        assert "(checked again)" in reason, glob
 
 
 def test_kvm_is_the_witness_that_others_call(nested):
@@ -49,7 +56,6 @@ def test_entries_are_accusations():
 
 
 def test_what_it_cannot_do_is_refused():
-    assert_refused(assay("run", "--target", "nested-kvm", "--smp", 2), "one CPU")
     assert_refused(assay("run", "--target", "nested-kvm", "--firmware", "uefi"), "no UEFI")
 
 

@@ -30,7 +30,7 @@ def test_options():
     "run", "run=", "from=0", "from=-1", "from=1x", "from=0x", "from=18446744073709551617",
     "shard=0/2", "shard=3/2", "shard=1", "shard=1/0", "shuffle", "repeat=0", "timeout=0", "list=1",
     "end=", "end=haltx", "console=com5", "console=com1,1234", "console=0x20", "crashed=maybe",
-    "watchdog=cat", "Run=x", "=", "x" * 1000])
+    "watchdog=cat", "risky", "risky=yes", "Run=x", "=", "x" * 1000])
 def test_a_bad_option_is_named_and_the_good_ones_hold(word):
     seen = pure("options", f"{word} end=poweroff another=mistake")
     assert f"option '{word[:100]}'" in seen["error"] and seen["end"] == "1"
@@ -66,6 +66,9 @@ def acpi_memory():
 
     madt = bytes(8) + struct.pack("<BBHII", 1, 12, 0, 0xFEC00000, 0) + struct.pack(
         "<BBBBIH", 2, 10, 0, 0, 2, 0)
+    for apic_id, enabled in [(0, 1), (4, 0), (6, 1)]:
+        madt += struct.pack("<BBBBI", 0, 8, 0, apic_id, enabled)
+    madt += struct.pack("<BB2xII4x", 9, 16, 300, 1)
     return b"".join([
         (b"RSD PTR " + struct.pack("<7xBI4xQ", 2, 0, 256)).ljust(256, b"\0"),
         table(b"XSDT", struct.pack("<3Q", 512, 768, 1024)),
@@ -78,7 +81,8 @@ def acpi_memory():
 
 def test_acpi():
     assert pure("acpi", data=acpi_memory()) == {
-        "timer": "0x608", "hpet": "0xfed00000", "gsi": "2", "ioapics": "1", "off": "1 7", "": ""}
+        "timer": "0x608", "hpet": "0xfed00000", "gsi": "2", "ioapics": "1", "off": "1 7",
+        "cpus": "0 6 300", "": ""}
 
 
 @pytest.mark.parametrize("unit, sound", [("multiboot2", MULTIBOOT2), ("acpi", acpi_memory())],

@@ -57,6 +57,24 @@ def test_a_hang_gives_a_register_dump(survived):
         assert f"at bad_spin in {mode}\n" in survived.notes[f"bad.hang.in_a_snippet{suffix}"]
 
 
+@pytest.mark.parametrize("target, topic", [("bochs", "second"), ("qemu", "second"),
+                                           ("bochs", "guest")])
+def test_a_bad_test_fails_alone_on_the_second_processor_and_in_a_guest(boot, target, topic):
+    run = boot(target, "--smp", "2", f"bad.{topic}.*", "self.*", program=TWISTED, timeout=600)
+    assert run.having("pass") == {f"bad.{topic}.then_passes", *catalog("self.*")}
+    assert "restart" not in run.text
+    for name, words in [("is_wrong", "expected 42, got 54"), ("checks_nothing", "checked nothing"),
+                        ("faults", "unexpected #UD"), ("halts", "timeout after 600 ms")]:
+        assert words in run.notes[f"bad.{topic}.{name}"]
+
+
+def test_a_processor_that_never_answers_is_one_failure(boot):
+    run = boot("bochs", "--smp", "2", "self.smp.*", "vmx.signal.*", program=TWISTED,
+               twist="deaf_cpu")
+    assert run.having("fail") == {"self.smp.second_cpu_runs"} and not run.having("pass")
+    assert run.notes["vmx.signal.init_exits"] == "self.smp.second_cpu_runs fails"
+
+
 @pytest.mark.parametrize("target", ["bochs", "qemu"])
 def test_the_run_resumes_after_a_fatal_test(boot, target):
     run = boot(target, "bad.fatal.*", program=TWISTED, timeout=300)

@@ -7,11 +7,12 @@ import subprocess
 import pytest
 
 from assay import catalog as kernel_catalog
-from support import BUILD, KNOWN_FAILURES, MACHINES, RACES_ON_NESTED_KVM, assay, catalog
+from support import BUILD, KNOWN_FAILURES, MACHINES, RACES_ON_NESTED_KVM, RISKY, assay, catalog
 
 
 def whole_run(boot, target, cpu=None, **options):
-    return boot(target, "--cpu", cpu or {"bochs": "tigerlake", "qemu": "max"}[target], **options)
+    cpu = cpu or {"bochs": "tigerlake", "qemu": "max"}[target]
+    return boot(target, "--cpu", cpu, "--smp", "2", **options)
 
 
 def entries(target):
@@ -32,6 +33,8 @@ def test_only_known_failures(boot, target, cpu):
 def test_known_failures_excuse_only_what_fails(boot, target):
     failed = set().union(*(whole_run(boot, *machine).having("fail")
                            for machine in MACHINES if machine[0] == target))
+    if target == "bochs":
+        failed |= boot("bochs", *RISKY).having("fail")
     for glob, _ in entries(target):
         excused = set(fnmatch.filter(catalog(), glob))
         assert excused and excused <= failed, glob
@@ -53,7 +56,7 @@ def test_unproven_list_is_exact(boot, bare_bios, nested):
              for glob in kernel.string(word).split(",")]
     names = list(catalog())
     runs = [whole_run(boot, *machine) for machine in MACHINES]
-    runs.append(boot("bochs", "vmx.*", env=bare_bios))
+    runs += [boot("bochs", "vmx.feature.*", env=bare_bios), boot("bochs", *RISKY)]
     never_passed = set(names).difference(*(run.having("pass") for run in runs))
     never_passed -= nested.having("pass") - RACES_ON_NESTED_KVM
     assert all(fnmatch.filter(names, glob) for glob in globs)

@@ -5,7 +5,7 @@ import subprocess
 import sys
 
 import bochs_refusals
-from support import ROOT, TWISTED, catalog
+from support import RISKY, ROOT, TWISTED, catalog
 
 
 def test_a_default_run_provokes_the_refusals_of_bochs(boot):
@@ -29,9 +29,31 @@ def test_the_measure_counts_each_message_by_itself():
 
 
 def test_a_test_that_kills_bochs_fails_alone(boot):
-    run = boot("bochs", "--cpu", "corei7_skylake_x")
+    run = boot("bochs", "--cpu", "corei7_skylake_x", "--smp", "2")
     assert "unsupported event injection type 7" in run.notes["vmx.entry.event_type_other"]
     assert run.text.count("the emulator died") == 1
+
+
+def test_each_debug_test_has_a_twin_in_a_guest():
+    # A guest's task switch is an exit, and the monitor's business.
+    originals = set(catalog("debug.*")) - set(catalog("debug.task.*"))
+    assert {name.replace("debug.", "vmx.debug_") for name in originals} == set(
+        catalog("vmx.debug_*"))
+
+
+def test_one_processor_skips_what_needs_two_and_changes_nothing_else(boot):
+    one, two = (boot("bochs", "--cpu", "tigerlake", *more) for more in ([], ["--smp", "2"]))
+    differing = {name for name in one.names if one.outcomes[name] != two.outcomes[name]}
+    assert differing >= set(catalog("self.smp.*", "vmx.migrate.*", "vmx.signal.sipi_*"))
+    assert {one.notes[name] for name in differing} == {"no second processor"}
+
+
+def test_risky_tests_run_only_on_request(boot):
+    assert "risky=on" in boot("bochs", "--cpu", "tigerlake", "--smp", "2").notes[
+        "vmx.abort.stays_down"]
+    risky = boot("bochs", *RISKY)
+    assert not risky.having("skip")
+    assert "indicator: expected 4, got 3" in risky.notes["vmx.abort.loading_msrs"]
 
 
 def test_unlocked_firmware(boot, bare_bios):

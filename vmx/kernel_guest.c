@@ -8,7 +8,9 @@
 #include "vmx/emulate.h"
 #include "vmx/ept.h"
 
-/* The way out is a leaf of CPUID, which unlike VMCALL is harmless if the guest has already ended.
+/*
+ * The way out is a leaf of CPUID, which unlike VMCALL is harmless if the guest has already
+ * ended.
  */
 #define LEAF_LEAVE 0x4fffffff
 

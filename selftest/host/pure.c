@@ -77,6 +77,10 @@ static void show_acpi(char **arguments)
     acpi_parse(&acpi, rsdp, map_input);
     printf("timer %#x\nhpet %#lx\ngsi %u\n", acpi.pm_timer_port, acpi.hpet, acpi.timer_gsi);
     printf("ioapics %zu\noff %d %u\n", acpi.ioapic_count, acpi.has_soft_off, acpi.soft_off[0]);
+    printf("cpus");
+    for (size_t i = 0; i < acpi.cpu_count; i++)
+        printf(" %u", acpi.apic_ids[i]);
+    printf("\n");
 }
 
 static void show_cpu(char **arguments)

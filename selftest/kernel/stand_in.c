@@ -99,7 +99,9 @@ fault_t WRAPPER(try_rdmsr)(u32 index, u64 *value)
     return NO_FAULT;
 }
 
-/* On Bochs the time-stamp counter counts instructions. With twist=dead, the MSRs only hold values.
+/*
+ * On Bochs the time-stamp counter counts instructions. With twist=dead, the MSRs only hold
+ * values.
  */
 WRAPS(try_wrmsr);
 fault_t WRAPPER(try_wrmsr)(u32 index, u64 value)

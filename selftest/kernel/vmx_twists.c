@@ -1,5 +1,8 @@
-/* Broken VMX hardware, to show that the VMX tests can fail; and a stand-in that offers everything.
+/*
+ * Broken VMX hardware, to show that the VMX tests can fail; and a stand-in that offers
+ * everything.
  */
+#include "selftest/kernel/guest_stand_in.h"
 #include "selftest/kernel/twist.h"
 #include "tests/vmx/guest/guest.h"
 #include "vmx/sandbox.h"
@@ -75,6 +78,10 @@ void WRAPPER(guest_control)(enum control control, bool on)
 WRAPS(vmx_enter);
 vmx_result WRAPPER(vmx_enter)(struct guest_registers *registers, bool resume)
 {
+    if (twist_is("stand_in"))
+        return stand_in_enter(registers, resume, REAL(vmx_enter));
+    if (twist_is("never_enters"))
+        return VMX_EXITED;
     if (twist_is("no_injection"))
         vmwrite(ENTRY_EVENT, 0);
     if (twist_is("guest_goes_astray"))

@@ -12,7 +12,9 @@ extern const struct one mov_to_dr[DR_COUNT];
 /* A load or a store of 1, 2, 4 or 8 bytes at RBX. */
 const struct one *memory_access(bool write, unsigned size);
 
-/* Instruction breakpoints work where CS has a base: at all, or as far as the test's mode has one.
+/*
+ * Instruction breakpoints work where CS has a base: at all, or as far as the test's mode has
+ * one.
  */
 extern const struct need need_code_base, need_mode_code_base;
 

@@ -1,4 +1,6 @@
-/* Breakpoints hold linear addresses. Slot 0 gets the offset within the segment, and must not hit.
+/*
+ * Breakpoints hold linear addresses. Slot 0 gets the offset within the segment, and must not
+ * hit.
  */
 #include "arch/msr.h"
 #include "tests/debug/also_in_guest.h"

@@ -137,7 +137,9 @@ TEST(vmx, caps, cr4_fixed_bits, "G.8",
     CHECK_BITS(cr4.required, CR4_VMXE, CR4_VMXE, "IA32_VMX_CR4_FIXED0");
 }
 
-/* Real processors have optional fields with higher indexes than they admit: Westmere, Tiger Lake.
+/*
+ * Real processors have optional fields with higher indexes than they admit: Westmere, Tiger
+ * Lake.
  */
 TEST(vmx, caps, highest_index, "G.9", "IA32_VMX_VMCS_ENUM covers the fields that always exist",
      NEED_MSRS)

@@ -193,7 +193,9 @@ static const struct need need_no_smm_monitor = {
     .first = &need_vmx,
 };
 
-/* A processor that heads for the monitor anyway is stopped by a launched VMCS, so that goes first.
+/*
+ * A processor that heads for the monitor anyway is stopped by a launched VMCS, so that goes
+ * first.
  */
 TEST(vmx, vmcall, in_root, "25.15.5", "with no SMM monitor, VMCALL in root operation is error 1",
      NEEDS(&need_no_smm_monitor))

@@ -26,7 +26,9 @@ struct apic_bench apic_bench_new(unsigned features);
 /* Puts the guest at a snippet, with RBX at an offset in the APIC-access page. */
 void apic_aim(const struct apic_bench *it, const struct label *start, u64 offset);
 
-/* Each readies a 32-bit access to a register, through the page or the MSRs, and returns its code.
+/*
+ * Each readies a 32-bit access to a register, through the page or the MSRs, and returns its
+ * code.
  */
 struct step apic_aim_read(const struct apic_bench *it, unsigned reg);
 struct step apic_aim_write(const struct apic_bench *it, unsigned reg, u64 value);
@@ -37,7 +39,9 @@ void apic_request(const struct apic_bench *it, unsigned vector);
 /* Empties the virtual APIC, but for this task priority. */
 void apic_clear(const struct apic_bench *it, u32 priority);
 
-/* The guest must reach the handler of this vector from `at`, and the APIC must show it in service.
+/*
+ * The guest must reach the handler of this vector from `at`, and the APIC must show it in
+ * service.
  */
 #define EXPECT_VECTOR(it, vector, at) apic_expect_vector(HERE, it, vector, at)
 bool apic_expect_vector(struct check_site site, const struct apic_bench *it, unsigned vector,

@@ -1,4 +1,6 @@
-/* Posted interrupts: a notification moves requests from memory to the virtual APIC, with no exit.
+/*
+ * Posted interrupts: a notification moves requests from memory to the virtual APIC, with no
+ * exit.
  */
 #include "kernel/memory.h"
 #include "kernel/second_cpu.h"

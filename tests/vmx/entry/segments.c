@@ -113,7 +113,9 @@ SEGMENT_ROW(cs, CS, type, .mask = SEG_TYPE, .good = BIT(9) | BIT(11) | BIT(13) |
 SEGMENT_ROW(cs, CS, data_dpl, .with = EDITS(UNRESTRICTED, TYPE_IS(CS, WRITABLE_DATA)),
             .mask = SEG_DPL, .good = BIT(0));
 
-/* The 2008 edition compares with CS.RPL, which differs from SS.DPL only in an unrestricted guest.
+/*
+ * The 2008 edition compares with CS.RPL, which differs from SS.DPL only in an unrestricted
+ * guest.
  */
 SEGMENT_ROW(cs, CS, nonconforming_dpl, .with = EDITS(IN_RING(1)), .mask = SEG_DPL, .good = BIT(1),
             .variants = CASES(EDITS(UNRESTRICTED), EDITS(UNRESTRICTED, RPL_IS(CS, 3))));

@@ -109,7 +109,7 @@ TEST_FUNCTION(run_state_instruction)
 {
     const struct state_instruction *it = row;
     struct guest *guest = guest_start(MODE_LONG, it->code.start);
-    u64 state = BIT(next_bit(supervisor_states(), 0));
+    u64 state = supervisor_states() & -supervisor_states();
 
     guest->registers.rbx++;
     guest_set_bits(GUEST_CR4, CR4_OSXSAVE, true);

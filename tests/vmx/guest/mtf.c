@@ -140,13 +140,16 @@ TEST(vmx, mtf, yields_to_other_exits, "21.7.2",
 
 TEST(vmx, mtf, saves_new_pdptes, "23.3.4",
      "the exit after the MOV to CR0 that starts PAE paging saves the PDPTEs that it loaded",
-     NEEDS(&need_working_mtf, &need_ept, NEED_CONTROL(UNRESTRICTED_GUEST)))
+     NEEDS(&need_working_mtf, &need_ept, NEED_CONTROL(UNRESTRICTED_GUEST), NEED_CONTROL(LOAD_EFER)))
 {
     struct guest *guest = trapped(LABEL(guest_nop));
 
     guest->ept = ept_identity();
     ept_flush(guest->ept);
     guest_at(guest, MODE_REAL, LABEL(guest_to_cr0));
+    /* An entry with paging off leaves the host's LME, under which this MOV starts IA-32e mode. */
+    guest_control(CTL_LOAD_EFER, true);
+    vmwrite(GUEST_EFER, 0);
     vmwrite(GUEST_PDPTE0, 0);
     guest->registers.rdx = vmread(GUEST_CR0) | CR0_PE | CR0_PG;
     EXPECT_MTF(guest, LABEL(guest_to_cr0_after));

@@ -254,6 +254,6 @@ TEST(vmx, signal, shutdown_wakes_for_nmi, "22.6.2",
     EXPECT_CAUSE(guest, &cause_nmi);
     withdraw();
     cause_nmi.set(guest, false);
-    vmwrite(GUEST_ACTIVITY, ACTIVITY_ACTIVE);
+    signal_in_state(guest, ACTIVITY_ACTIVE, 0);
     EXPECT_CAUSE(guest, &cause_interrupt_window);
 }

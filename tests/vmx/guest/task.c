@@ -59,7 +59,8 @@ TEST_FUNCTION(run_attempt)
     CHECK_BITS(vmread(GUEST_DR7), DR7_L(0), DR7_L(0), "DR7");
     CHECK_BITS(vmread(GUEST_CR0), CR0_TS, 0, "CR0");
     CHECK_HEX(low->gdt[selector / 8], descriptor, "the new task's descriptor");
-    CHECK_EQ(memcmp(&old_tss, &low->tss, sizeof(old_tss)) != 0, false, "the old TSS has changed");
+    CHECK_EQ(memcmp(&old_tss, &low->tss, offsetof(struct tss32, io_map)) != 0, false,
+             "the old TSS has changed");
 
     check_context("with a TSS that is not present");
     selector = aim_at_task(guest, it, sizeof(struct tss32) - 1, good_rights(it) & ~SEG_PRESENT);

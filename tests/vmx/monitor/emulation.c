@@ -52,7 +52,9 @@ static void answer_msr(struct guest *guest, bool write)
     emulate_completion();
 }
 
-/* Runs a C function as a guest with the kernel's own IDT, to its end. Returns the exits on the way.
+/*
+ * Runs a C function as a guest with the kernel's own IDT, to its end. Returns the exits on the
+ * way.
  */
 static unsigned supervise(struct guest *guest, void (*function)(void))
 {
