@@ -24,6 +24,9 @@ KNOWN_FAILURES = {"bochs": ROOT / "known-failures/bochs-2.7.txt",
 RACES_ON_NESTED_KVM = {"vmx.timer.zero_exits_at_once", "vmx.interrupt.exits_despite_if",
                        "vmx.debug_rep.breakpoint_only_once"}
 
+# Bochs reads memory here that it has not set, so the result hangs on what ran before.
+ERRATIC_ON_BOCHS = {"vmx.operand.register_has_no_displacement"}
+
 # The arguments of a Bochs run of the tests that need risky=on. Each abort uses up a processor.
 RISKY = ["--smp", "5", "--option", "risky=on", "vmx.abort.*", "vmx.apic.fetch_exits",
          "vmx.signal.shutdown_*"]

@@ -11,6 +11,7 @@ from assay import image
 from support import BUILD, TWISTED, Log, assay, catalog
 
 SELF = list(catalog("self.*"))
+ALONE = set(SELF) - set(catalog("self.smp.*"))
 OVMF = ["-bios", "/usr/share/ovmf/OVMF.fd"]
 # A port that always reads as zero, where the line status of COM3 would be.
 STUCK_UART = ["-chardev", "null,id=void", "-device",
@@ -48,17 +49,17 @@ def test_the_iso_is_small():
 @pytest.mark.parametrize("firmware, path", [("bios", "multiboot2"), ("uefi", "uefi")])
 def test_both_firmwares_give_the_same_results(boot, firmware, path):
     globs = ["self.*", "debug.step.*", "debug.task.*"]
-    run = boot("qemu", *globs, "--firmware", firmware)
+    run = boot("qemu", *globs, "--smp", "2", "--firmware", firmware)
     assert f"# boot: {path}," in run.text
     assert set(SELF) <= run.having("pass")
-    assert run.outcomes == boot("qemu", *globs, "--firmware", "bios").outcomes
+    assert run.outcomes == boot("qemu", *globs, "--smp", "2", "--firmware", "bios").outcomes
 
 
 @pytest.mark.parametrize("firmware", [[], OVMF], ids=["bios", "uefi"])
 def test_the_iso_boots_from_a_usb_stick(tmp_path, firmware):
     stick = ["-drive", f"if=none,id=stick,format=raw,file={baked(tmp_path, 'run=self.*')}",
              "-device", "qemu-xhci", "-device", "usb-storage,drive=stick,bootindex=0"]
-    assert Log(qemu(tmp_path, stick + firmware)).having("pass") == set(SELF)
+    assert Log(qemu(tmp_path, stick + firmware)).having("pass") == ALONE
     assert assay("grade", tmp_path / "serial").returncode == 0
 
 
@@ -89,17 +90,19 @@ def test_a_users_grub_passes_options(tmp_path):
 def test_other_platforms(tmp_path, machine, platform):
     text = qemu(tmp_path, ["-cdrom", baked(tmp_path, "run=self.*"), *machine])
     assert platform in text
-    assert Log(text).having("pass") == set(SELF)
+    assert Log(text).having("pass") == ALONE
 
 
 def test_x2apic_is_kept_as_found(boot):
-    run = boot("bochs", "self.*", "debug.priority.step_*", program=TWISTED, twist="x2apic")
+    run = boot("bochs", "self.*", "debug.priority.step_*", "--smp", "2", program=TWISTED,
+               twist="x2apic")
     assert re.search("# platform: x2APIC.*watchdog hpet", run.text)
     assert run.status == 0, run.stdout
 
 
-def test_a_second_cpu_does_no_harm(boot):
-    assert boot("qemu", "self.*", "--smp", "2").status == 0
+def test_many_processors_are_counted(boot):
+    run = boot("qemu", "self.*", "--smp", "8")
+    assert "# processors: 8\n" in run.text and run.having("pass") == set(SELF)
 
 
 @pytest.mark.parametrize("target, cpu", [("bochs", "p3_katmai"), ("qemu", "pentium3"),

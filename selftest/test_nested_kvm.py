@@ -4,8 +4,8 @@ import fnmatch
 import re
 import shutil
 
-from support import (ASSAY, BUILD, KNOWN_FAILURES, RACES_ON_NESTED_KVM, ROOT, assay, assert_refused,
-                     catalog)
+from support import (ASSAY, BUILD, ERRATIC_ON_BOCHS, KNOWN_FAILURES, RACES_ON_NESTED_KVM, ROOT,
+                     assay, assert_refused, catalog)
 
 KNOWN = ROOT / "known-failures/nested-kvm-6.1.txt"
 
@@ -23,14 +23,15 @@ def test_only_known_failures(nested):
     assert nested.names == list(catalog()), nested.stderr
     assert nested.status == 0, nested.stdout
     assert "restarted" not in nested.text
-    assert excused(KNOWN.read_text()) - nested.having("fail") <= RACES_ON_NESTED_KVM
+    assert excused(KNOWN.read_text()) - nested.having("fail") <= (
+        RACES_ON_NESTED_KVM | ERRATIC_ON_BOCHS)
 
 
 def test_the_faults_of_kvm_are_told_from_those_of_bochs(boot):
     bare = boot("bochs", "--cpu", "corei7_skylake_x", "--smp", "2")
     bochs_passes, bochs_fails = KNOWN.read_text().split("# Bochs alone fails these too")
     assert excused(bochs_passes) <= bare.having("pass")
-    assert excused(bochs_fails.partition("\n")[2]) <= bare.having("fail")
+    assert excused(bochs_fails.partition("\n")[2]) <= bare.having("fail") | ERRATIC_ON_BOCHS
 
 
 def test_what_both_fail_was_checked_again():

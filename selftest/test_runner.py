@@ -7,8 +7,9 @@ import pytest
 
 from support import TWISTED, catalog
 
-SURVIVABLE = ["bad.value.*", "bad.exception.*", "bad.hang.*", "bad.taint.*", "self.*"]
-GOOD = {"bad.hang.is_only_slow", "bad.taint.after", *catalog("self.*")}
+ALONE = [name for name in catalog("self.*") if not name.startswith("self.smp.")]
+SURVIVABLE = ["bad.value.*", "bad.exception.*", "bad.hang.*", "bad.taint.*", *ALONE]
+GOOD = {"bad.hang.is_only_slow", "bad.taint.after", *ALONE}
 MODES = {"": "64-bit mode", "_ring3": "64-bit mode, ring 3", "_compat": "compatibility mode",
          "_prot32": "32-bit protected mode", "_v86": "virtual-8086 mode", "_real": "real mode"}
 

@@ -7,7 +7,8 @@ import subprocess
 import pytest
 
 from assay import catalog as kernel_catalog
-from support import BUILD, KNOWN_FAILURES, MACHINES, RACES_ON_NESTED_KVM, RISKY, assay, catalog
+from support import (BUILD, ERRATIC_ON_BOCHS, KNOWN_FAILURES, MACHINES, RACES_ON_NESTED_KVM, RISKY,
+                     assay, catalog)
 
 
 def whole_run(boot, target, cpu=None, **options):
@@ -37,7 +38,7 @@ def test_known_failures_excuse_only_what_fails(boot, target):
         failed |= boot("bochs", *RISKY).having("fail")
     for glob, _ in entries(target):
         excused = set(fnmatch.filter(catalog(), glob))
-        assert excused and excused <= failed, glob
+        assert excused and excused <= failed | ERRATIC_ON_BOCHS, glob
 
 
 @pytest.mark.parametrize("target", KNOWN_FAILURES)
@@ -56,7 +57,8 @@ def test_unproven_list_is_exact(boot, bare_bios, nested):
              for glob in kernel.string(word).split(",")]
     names = list(catalog())
     runs = [whole_run(boot, *machine) for machine in MACHINES]
-    runs += [boot("bochs", "vmx.feature.*", env=bare_bios), boot("bochs", *RISKY)]
+    runs += [boot("bochs", "vmx.feature.*", env=bare_bios), boot("bochs", *RISKY),
+             boot("bochs", *ERRATIC_ON_BOCHS)]
     never_passed = set(names).difference(*(run.having("pass") for run in runs))
     never_passed -= nested.having("pass") - RACES_ON_NESTED_KVM
     assert all(fnmatch.filter(names, glob) for glob in globs)
@@ -113,7 +115,8 @@ def test_results_do_not_depend_on_the_run_or_the_order(boot, target):
     first = whole_run(boot, target)
     shuffled = whole_run(boot, target, shuffle=20081101)
     assert whole_run(boot, target, again=1).outcomes == first.outcomes
-    assert shuffled.outcomes == first.outcomes
+    assert {name for name, _ in shuffled.outcomes.items() ^ first.outcomes.items()} <= (
+        ERRATIC_ON_BOCHS)
     assert shuffled.names != first.names
 
 

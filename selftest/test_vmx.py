@@ -5,7 +5,7 @@ import subprocess
 import sys
 
 import bochs_refusals
-from support import RISKY, ROOT, TWISTED, catalog
+from support import ERRATIC_ON_BOCHS, RISKY, ROOT, TWISTED, catalog
 
 
 def test_a_default_run_provokes_the_refusals_of_bochs(boot):
@@ -45,7 +45,7 @@ def test_one_processor_skips_what_needs_two_and_changes_nothing_else(boot):
     one, two = (boot("bochs", "--cpu", "tigerlake", *more) for more in ([], ["--smp", "2"]))
     differing = {name for name in one.names if one.outcomes[name] != two.outcomes[name]}
     assert differing >= set(catalog("self.smp.*", "vmx.migrate.*", "vmx.signal.sipi_*"))
-    assert {one.notes[name] for name in differing} == {"no second processor"}
+    assert {one.notes[name] for name in differing - ERRATIC_ON_BOCHS} == {"no second processor"}
 
 
 def test_risky_tests_run_only_on_request(boot):

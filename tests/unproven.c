@@ -22,7 +22,7 @@ __attribute__((section(".unproven"), used, aligned(8))) static const struct unpr
      "vmx.abort.*,vmx.apic.access_in_a_walk,vmx.apic.fetch_exits,vmx.ept.violation_saves_rf,"
      "vmx.ept.violation_under_step,vmx.ept.walk_of_*,vmx.ept.walk_with_flags,"
      "vmx.exception.alignment,vmx.exit.invpcid,vmx.inject.ignores_iopl,vmx.operand.random,"
-     "vmx.operand.register_has_no_displacement,vmx.tsc.stored_without_offset,"
+     "vmx.tsc.stored_without_offset,"
      "vmx.ve.gives_the_eptp_index,vmx.debug_priority.interrupt_before_breakpoint,"
      "vmx.debug_step.syscall_masks_tf",
      "every target that has the feature fails it"},
