@@ -1,4 +1,4 @@
-# make          the images and the host command, in build/
+# make          the images, the host command and the reference model, in build/
 # make deps     install what is missing
 # make run      boot, and print the verdict (ARGS= is passed to `assay run`)
 # make test     lint, then run the project's own tests (ARGS= is passed to pytest)
@@ -20,9 +20,9 @@ MAKEFLAGS += --no-builtin-rules --no-print-directory
 # V=1 shows whole commands.
 Q := $(if $(V),,@)
 
-include mk/kernel.mk mk/images.mk mk/nested-kvm.mk mk/host.mk mk/checks.mk
+include mk/kernel.mk mk/images.mk mk/nested-kvm.mk mk/host.mk mk/model.mk mk/checks.mk
 
-all: $(BUILD)/assay.iso $(BUILD)/assay.elf $(BUILD)/assay.efi $(BUILD)/assay
+all: $(BUILD)/assay.iso $(BUILD)/assay.elf $(BUILD)/assay.efi $(BUILD)/assay $(BUILD)/assay-model
 
 deps:
 	@mk/deps.sh $(if $(filter-out deps run all,$(MAKECMDGOALS))$(filter deps,$(lastword \

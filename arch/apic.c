@@ -13,7 +13,6 @@
 #define SPURIOUS_ENABLE BIT(8)
 #define ICR_BUSY BIT(12)
 #define ICR_ASSERT BIT(14)
-#define LVT_MASKED BIT(16)
 #define LVT_PERIODIC BIT(17)
 #define DIVIDE_BY_1 0xb
 #define POLLS 100000
@@ -97,6 +96,16 @@ u32 apic_priority(void)
 void apic_set_priority(u32 priority)
 {
     apic_write(APIC_TPR, priority);
+}
+
+u32 apic_pmi_entry(void)
+{
+    return apic_read(APIC_LVT_PERFORMANCE);
+}
+
+void apic_set_pmi_entry(u32 entry)
+{
+    apic_write(APIC_LVT_PERFORMANCE, entry);
 }
 
 void apic_timer_start(unsigned vector, u32 ticks, bool periodic)

@@ -35,10 +35,12 @@ enum apic_register {
 #define X2APIC_MSR(reg) (IA32_X2APIC_FIRST + (reg))
 
 /* What one processor can send another, apart from a vector. */
+#define SIGNAL_SMI (2U << 8)
 #define SIGNAL_NMI (4U << 8)
 #define SIGNAL_INIT (5U << 8)
 #define SIGNAL_STARTUP(page) (6U << 8 | (page))
 #define ICR_TO_SELF BIT(18)
+#define LVT_MASKED BIT(16)
 
 /* Returns false if there is no APIC to be had. */
 bool apic_init(void);
@@ -65,6 +67,10 @@ void apic_raise_nmi(void);
 
 /* Unless VMX operation holds it back, this resets the processor. */
 void apic_raise_init(void);
+
+/* The LVT entry for the PMI: a vector or SIGNAL_NMI, and perhaps LVT_MASKED. */
+u32 apic_pmi_entry(void);
+void apic_set_pmi_entry(u32 entry);
 
 /* The timer counts down at the undivided rate of its clock. */
 void apic_timer_start(unsigned vector, u32 ticks, bool periodic);

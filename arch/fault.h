@@ -35,6 +35,7 @@ enum vector {
     VECTOR_LEAVE = 0x41,    /* ends mode_run(); also in arch/constants.inc */
     VECTOR_IPI = 0x50,      /* for tests that interrupt themselves */
     VECTOR_TIMER = 0x60,    /* for tests that use the APIC timer */
+    VECTOR_PMI = 0x70,      /* for counter overflows and full buffers */
     VECTOR_SPURIOUS = 0xff,
     VECTOR_COUNT
 };

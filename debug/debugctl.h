@@ -5,6 +5,8 @@
 
 #define DEBUGCTL_BTF BIT(1)
 #define DEBUGCTL_BUS_LOCK_DETECT BIT(2)
+#define DEBUGCTL_FREEZE_COUNTERS BIT(12)
+#define DEBUGCTL_FREEZE_IN_SMM BIT(14)
 
 /* No processor has given these a meaning. */
 #define DEBUGCTL_RESERVED BITS(63, 16)

@@ -24,3 +24,12 @@ static bool risks_allowed(u64 unused)
 
 const struct need need_risky = {.met = risks_allowed,
                                 .lacking = "it may stop the machine, and so needs risky=on"};
+
+static bool smis_allowed(u64 unused)
+{
+    (void)unused;
+    return options.smm;
+}
+
+const struct need need_smm = {.met = smis_allowed,
+                              .lacking = "it raises an SMI, and so needs smm=on"};

@@ -14,3 +14,7 @@ extern const struct need need_intel;
 
 /* The option risky=on: for a shutdown, which a chipset may answer with a reset, and the like. */
 extern const struct need need_risky;
+
+/* The option smm=on: nobody knows what a machine's firmware does with an SMI that it did not ask
+ * for. */
+extern const struct need need_smm;

@@ -120,6 +120,12 @@ static bool set_risky(struct options *into, struct span value)
     return into->risky || span_is(value, "off");
 }
 
+static bool set_smm(struct options *into, struct span value)
+{
+    into->smm = span_is(value, "on");
+    return into->smm || span_is(value, "off");
+}
+
 static bool set_list(struct options *into, struct span value)
 {
     into->list = true;
@@ -184,6 +190,7 @@ static const struct {
     {"seed", set_seed, "seed=N, a number"},
     {"rounds", set_rounds, "rounds=N, with N at least 1"},
     {"risky", set_risky, "risky=on|off"},
+    {"smm", set_smm, "smm=on|off"},
     {"list", set_list, "list, with no value"},
     {"dump", set_dump, "dump, with no value"},
     {"console", set_console, "console=com1|com2|com3|com4|PORT|none[,BAUD]"},

@@ -39,6 +39,7 @@ struct options {
     u64 seed; /* this and the next are for tests that search at random */
     u64 rounds;
     bool risky; /* allows tests that may stop a processor or the machine */
+    bool smm;   /* allows tests that raise an SMI */
     bool list;
     bool dump;
     u16 console_port;

@@ -14,7 +14,7 @@ $(TWISTED)/assay: $(BUILD)/assay
 	$(Q)install -D $< $@
 
 # The kernel's pure code on the host.
-PURE_SOURCES := $(addprefix arch/,cpuid.c fault.c perfmon.c) boot/multiboot2.c \
+PURE_SOURCES := $(addprefix arch/,cpuid.c errata.c fault.c perfmon.c) boot/multiboot2.c \
 	$(addprefix kernel/,acpi.c check.c fault_text.c format.c glob.c options.c test.c) \
 	$(addprefix vmx/,caps.c result.c vmcs.c) $(wildcard vmx/rules*.c) tests/vmx/caps.c \
 	$(wildcard selftest/host/*.c)
@@ -38,7 +38,8 @@ TIDY_STAMPS := $(patsubst %,$(BUILD)/tidy/%,$(filter %.c,$(C_FILES)))
 $(BUILD)/tidy/%: TIDY_FLAGS := $(KERNEL_CFLAGS)
 $(BUILD)/tidy/boot/uefi/%: TIDY_FLAGS := $(EFI_CFLAGS)
 $(BUILD)/tidy/selftest/host/%: TIDY_FLAGS := $(C_BASE)
-$(BUILD)/tidy/%: % $(filter %.h,$(C_FILES)) $(wildcard */*.def) .clang-tidy
+$(BUILD)/tidy/tools/model/%: TIDY_FLAGS := $(MODEL_CFLAGS)
+$(BUILD)/tidy/%: % $(filter %.h,$(C_FILES)) $(wildcard */*.def tools/*/*.def) .clang-tidy
 	@mkdir -p $(@D)
 	$(Q)clang-tidy --quiet $< -- $(TIDY_FLAGS) > $@ 2>&1 || { cat $@; exit 1; }
 

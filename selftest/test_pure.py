@@ -172,5 +172,5 @@ def test_real_cpus_decode_as_expected():
     for row, dump in real_cpus():
         seen = pure("cpu", dump)
         keys = ["vendor", "family", "model", "stepping", "long_mode", "perfmon", "vmx"]
-        keys += ["gp_count", "gp_width", "fixed_count"] if row["perfmon"] != "0" else []
+        keys += ["gp_count", "gp_width", "fixed_count", "fixed_width", "gp_mask", "fixed_mask"]
         assert {key: seen[key].strip() for key in keys} == {key: row[key].strip() for key in keys}

@@ -40,5 +40,4 @@ __attribute__((section(".unproven"), used, aligned(8))) static const struct unpr
      "vmx.exit.xrstors,vmx.paging.five_levels,vmx.paging.bases_of_57_bits,"
      "vmx.pending.in_a_transaction",
      "no target has the feature"},
-    {"pmu.present.counts", "no target has a counter that counts"},
 };

@@ -95,6 +95,9 @@ static void show_cpu(char **arguments)
     printf("stepping %x\nlong_mode %d\n", cpu->stepping, cpu_info_has(cpu, CPU_LONG_MODE));
     printf("perfmon %u\ngp_count %u\n", perfmon.version, perfmon.general_count);
     printf("gp_width %u\nfixed_count %u\n", perfmon.general_width, perfmon.fixed_count);
+    printf("fixed_width %u\ngp_mask %lx\nfixed_mask %lx\n", perfmon.fixed_width,
+           (perfmon.listed | perfmon.hidden) & ALL_GENERAL,
+           (perfmon.listed | perfmon.hidden) >> FIXED(0));
     printf("vmx %d\nvmx_msrs %d\n", cpu_info_has(cpu, CPU_VMX), has_msrs);
     for (enum control_word word = 0; word < WORD_COUNT; word++)
         printf("%s %lx\n", control_words[word].name, vmx_default_controls(&caps, word));

@@ -2,7 +2,6 @@
 
 #include "arch/cpu.h"
 #include "debug/debugctl.h"
-#include "pmu/counters.h"
 #include "selftest/kernel/twist.h"
 #include "tests/debug/probe.h"
 
@@ -12,12 +11,6 @@
 static u64 debugctl;
 static u64 previous_ip;
 static bool locking_bus;
-
-static struct {
-    u64 select;
-    u64 count;
-    u64 started;
-} counter;
 
 static bool branch_was_taken(u64 ip)
 {
@@ -70,50 +63,28 @@ void WRAPPER(cpu_init)(void)
         this_cpu.features |= BIT(CPU_BUS_LOCK_DETECT);
 }
 
-static u64 *faked(u32 index)
+/* With twist=dead, the register only holds its value. */
+static bool is_faked(u32 index)
 {
-    static u64 global_enables;
-
-    if (!twist_is("stand_in") && !twist_is("dead"))
-        return NULL;
-    switch (index) {
-    case IA32_DEBUGCTL:
-        return &debugctl;
-    case IA32_PMC0:
-        return &counter.count;
-    case IA32_PERFEVTSEL0:
-        return &counter.select;
-    case IA32_PERF_GLOBAL_CTRL:
-        return &global_enables;
-    default:
-        return NULL;
-    }
+    return index == IA32_DEBUGCTL && (twist_is("stand_in") || twist_is("dead"));
 }
 
 WRAPS(try_rdmsr);
 fault_t WRAPPER(try_rdmsr)(u32 index, u64 *value)
 {
-    if (!faked(index))
+    if (!is_faked(index))
         return REAL(try_rdmsr)(index, value);
-    *value = *faked(index);
+    *value = debugctl;
     return NO_FAULT;
 }
 
-/*
- * On Bochs the time-stamp counter counts instructions. With twist=dead, the MSRs only hold
- * values.
- */
 WRAPS(try_wrmsr);
 fault_t WRAPPER(try_wrmsr)(u32 index, u64 value)
 {
-    if (!faked(index))
+    if (!is_faked(index))
         return REAL(try_wrmsr)(index, value);
-    if (twist_is("stand_in") && index == IA32_DEBUGCTL && value & DEBUGCTL_RESERVED)
+    if (twist_is("stand_in") && value & DEBUGCTL_RESERVED)
         return FAULT_GP0;
-    if (twist_is("stand_in") && index == IA32_PERFEVTSEL0) {
-        counter.count += counter.select & SELECT_ENABLE ? read_tsc() - counter.started : 0;
-        counter.started = read_tsc();
-    }
-    *faked(index) = value;
+    debugctl = value;
     return NO_FAULT;
 }

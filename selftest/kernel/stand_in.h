@@ -1,5 +1,5 @@
 /*
- * twist=stand_in fakes BTF, bus-lock detection and one counter, just well enough to let the tests
+ * twist=stand_in fakes BTF and bus-lock detection, just well enough to let the tests
  * that skip on every target run to their end. That shows their code to work, and proves no rule.
  */
 #pragma once

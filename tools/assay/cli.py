@@ -51,6 +51,14 @@ def _add_run(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--emulator-log", metavar="FILE", help="save the emulator's own messages")
     _add_grading(parser, f"a known-failure file, or '{commands.SHIPPED}' for the one that comes "
                  "with assay for this emulator")
+    model = parser.add_argument_group("with --target model")
+    model.add_argument("--cpu-dump", metavar="FILE",
+                       help="take the CPU from a file of readings, or a log made with 'dump'")
+    model.add_argument("--fault", action="append", default=[], metavar="NAME",
+                       help="seed a defect ('assay-model --list faults' names them)")
+    model.add_argument("--trait", action="append", default=[], metavar="NAME",
+                       help="skid or smis, to act like awkward silicon; vmx, for a little VMX")
+    model.add_argument("--kernel", metavar="ELF", help="run this static multiboot kernel")
 
 
 def _add_grade(parser: argparse.ArgumentParser) -> None:

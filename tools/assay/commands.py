@@ -4,8 +4,10 @@ import argparse
 import contextlib
 import sys
 from collections.abc import Sequence
+from pathlib import Path
+from typing import TextIO
 
-from . import catalog, globs, image, known, tap, targets, text, verdict
+from . import catalog, foreign, globs, image, known, tap, targets, text, verdict
 from .errors import STATUS_CLEAN, NoVerdict
 from .progress import Progress
 from .supervisor import Supervisor
@@ -44,7 +46,7 @@ def grade(arguments: argparse.Namespace) -> int:
 def _kernel_options(arguments: argparse.Namespace) -> list[str]:
     wanted = globs.split(arguments.globs)
     others = []
-    tests = catalog.read(image.beside_command("assay.elf"))
+    tests = catalog.read(Path(arguments.kernel or image.beside_command("assay.elf")))
     for option in arguments.option:
         key, _, value = option.partition("=")
         if key == "run":
@@ -62,7 +64,7 @@ def _kernel_options(arguments: argparse.Namespace) -> list[str]:
 def _expect_files(names: Sequence[str], target: Target, progress: Progress) -> list[str]:
     files = [name for name in names if name != SHIPPED]
     if SHIPPED in names:
-        shipped = image.beside_command("known-failures") / f"{target.name}-{target.version}.txt"
+        shipped = image.beside_command("known-failures") / f"{target.known_as}.txt"
         if shipped.exists():
             files.append(str(shipped))
         else:
@@ -70,20 +72,43 @@ def _expect_files(names: Sequence[str], target: Target, progress: Progress) -> l
     return files
 
 
+def _target(arguments: argparse.Namespace) -> Target:
+    name = arguments.target or targets.default_name()
+    for flag in ("cpu_dump", "fault", "trait", "kernel"):
+        if getattr(arguments, flag) not in (None, []) and name != "model":
+            raise NoVerdict(f"--{flag.replace('_', '-')} needs --target model")
+    return targets.TARGETS[name](Machine(
+        arguments.cpu, arguments.firmware, arguments.smp, arguments.cpu_dump, arguments.fault,
+        arguments.trait, arguments.kernel))
+
+
+def _open_logs(arguments: argparse.Namespace, stack: contextlib.ExitStack) -> list[TextIO | None]:
+    return [stack.enter_context(open(name, "w", encoding="utf-8")) if name else None
+            for name in (arguments.log, arguments.emulator_log)]
+
+
+def _run_foreign(arguments: argparse.Namespace, target: Target) -> int:
+    if arguments.expect or arguments.require:
+        raise NoVerdict(f"{arguments.kernel} is no assay kernel, so its tests cannot be named")
+    with contextlib.ExitStack() as stack:
+        return foreign.run(target, arguments.globs + arguments.option,
+                           *_open_logs(arguments, stack))
+
+
 def run(arguments: argparse.Namespace) -> int:
-    options = _kernel_options(arguments)
-    machine = Machine(arguments.cpu, arguments.firmware, arguments.smp)
-    target = targets.TARGETS[arguments.target or targets.default_name()](machine)
+    target = _target(arguments)
     iso = target.image()
+    if arguments.kernel and not image.holds_assay(iso):
+        return _run_foreign(arguments, target)
+    options = [*target.options, *_kernel_options(arguments)]
     image.bake(iso, options)
     progress = Progress(sys.stderr)
     expected = _read_expected(_expect_files(arguments.expect, target, progress))
 
     with contextlib.ExitStack() as stack:
-        log, emulator_log = (stack.enter_context(open(name, "w", encoding="utf-8")) if name
-                             else None for name in (arguments.log, arguments.emulator_log))
+        log, emulator_log = _open_logs(arguments, stack)
         supervisor = Supervisor(target, iso, progress, emulator_log)
-        progress.announce(f"{target.name} {target.version}, cpu {target.cpu}, {machine.firmware}")
+        progress.announce(f"{target.name} {target.version}, cpu {target.cpu}, {arguments.firmware}")
         try:
             supervisor.complete(options)
         finally:

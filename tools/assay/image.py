@@ -19,6 +19,10 @@ def beside_command(name: str, built_by: str = "make") -> Path:
     return path
 
 
+def holds_assay(image: bytes) -> bool:
+    return _MARKER in image
+
+
 def bake(image: bytes, options: Sequence[str]) -> bytes:
     """The image with the options in each kernel that it holds."""
     for option in options:

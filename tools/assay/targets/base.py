@@ -24,6 +24,11 @@ class Machine:
     cpu: str | None = None
     firmware: str = "bios"
     smp: int = 1
+    # The rest is for the model alone.
+    cpu_dump: str | None = None
+    faults: Sequence[str] = ()
+    traits: Sequence[str] = ()
+    kernel: str | None = None
 
 
 @dataclass(frozen=True)
@@ -39,9 +44,15 @@ class Target(abc.ABC):
     version: str
     cpu: str
     slowness = 1  # stretches every limit on the host's clock
+    options: Sequence[str] = ()  # for the kernel, ahead of the user's
+
+    @property
+    def known_as(self) -> str:
+        """The name of the known-failure file that is shipped for it."""
+        return f"{self.name}-{self.version}"
 
     def image(self) -> bytes:
-        """The CD that it boots, with no options baked in yet."""
+        """What it boots, with no options baked in yet."""
         return beside_command(IMAGE).read_bytes()
 
     @abc.abstractmethod

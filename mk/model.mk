@@ -1,0 +1,11 @@
+# The reference model. It sees its own folder and nothing of the kernel's.
+
+MODEL_OBJECTS := $(patsubst %,$(BUILD)/obj/%.o,$(wildcard tools/model/*.c))
+MODEL_CFLAGS := -std=gnu11 -O2 -g -D_GNU_SOURCE $(WARNINGS) -ffile-prefix-map=$(CURDIR)=.
+
+$(BUILD)/obj/tools/model/%.c.o: tools/model/%.c mk/model.mk
+	@mkdir -p $(@D)
+	$(Q)$(CC) $(MODEL_CFLAGS) -MMD -MP -c $< -o $@
+
+$(BUILD)/assay-model: $(MODEL_OBJECTS)
+	$(Q)$(CC) $^ -lZydis -lelf -o $@

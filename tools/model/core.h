@@ -1,0 +1,16 @@
+/*
+ * A made-up core that turns instructions into events: it retires two in a cycle, has two levels of
+ * cache and predicts branches. Instructions and branches are exact. The rest only move the right
+ * way.
+ */
+#pragma once
+
+#include "step.h"
+
+void core_account(const struct step *step);
+
+/* Work in ring 0 that QEMU knows nothing of. */
+void core_invent(unsigned instructions, unsigned branches);
+
+/* Ends the cycle, before the counters are read or changed. */
+void core_settle(void);

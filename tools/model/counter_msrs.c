@@ -1,0 +1,220 @@
+/* The registers of the architectural counters. */
+#include "counters.h"
+#include "faults.h"
+#include "msr.h"
+#include "part.h"
+
+enum {
+    PMC = 0xc1,
+    PERFEVTSEL = 0x186,
+    FIXED_CTR = 0x309,
+    FIXED_CTR_CTRL = 0x38d,
+    GLOBAL_STATUS,
+    GLOBAL_CTRL,
+    GLOBAL_STATUS_RESET,
+    GLOBAL_STATUS_SET,
+    GLOBAL_INUSE,
+    A_PMC = 0x4c1,
+    V6_GENERAL = 0x1900,
+    V6_FIXED = 0x1980,
+    V6_END = 0x19c0,
+};
+
+#define OLD_GENERAL_ADDRESSES 8
+#define OLD_FIXED_ADDRESSES 4
+#define V6_STRIDE 4
+
+static void store_value(unsigned counter, uint64_t value)
+{
+    if (FAULT(WRITE_LOST_WHILE_RUNNING) && has(counters_running(), counter))
+        return;
+    counters.value[counter] = counters.last_written[counter] = value;
+    if (FAULT(COUNTERS_SHARE_A_VALUE) && counter == 1)
+        counters.value[0] = value;
+}
+
+static void store_narrow(unsigned counter, uint64_t value)
+{
+    if (!FAULT(NARROW_WRITE_TAKES_EDX))
+        value = FAULT(NO_SIGN_EXTENSION) ? (uint32_t)value : sign_extended(value, 32);
+    store_value(counter, value & ones(FAULT(SIGN_EXTENDS_TOO_FAR) ? 64 : counter_width(counter)));
+}
+
+static void store_full(unsigned counter, uint64_t value)
+{
+    unsigned width = FAULT(TOO_WIDE_ACCEPTED) ? 64 : counter_width(counter);
+
+    store_value(counter, value & ones(FAULT(FULL_WRITE_TRUNCATES) ? 32 : width));
+}
+
+static uint64_t select_bits(void)
+{
+    return (ones(32) & ~(part.oddities & REFUSES_PIN_CONTROL ? bit(SELECT_PIN) : 0) &
+            ~(part.version < 3 ? bit(SELECT_ANY_THREAD) : 0)) |
+           (part.has_tsx ? bit(SELECT_IN_TRANSACTION) : 0) |
+           (has(part.capabilities, CAN_ADAPT_PEBS) ? bit(SELECT_ADAPTIVE) : 0) |
+           part.later_select_bits;
+}
+
+static uint64_t fixed_control_bits(void)
+{
+    uint64_t field =
+        (part.version >= 3 ? 0xf : 0xb) | (has(part.capabilities, CAN_ADAPT_PEBS) ? bit(32) : 0);
+    uint64_t bits = 0;
+
+    FOR_EACH_COUNTER (number, part.fixed)
+        bits |= field << 4 * number;
+    return bits;
+}
+
+static uint64_t status_bits(void)
+{
+    uint64_t frozen = bit(STATUS_LBR_FROZEN) | bit(STATUS_COUNTERS_FROZEN);
+
+    return counters_present() | ones(3) << 61 | (part.version >= 4 ? frozen | bit(60) : 0);
+}
+
+static uint64_t kept(uint64_t value, uint64_t bits)
+{
+    return FAULT(RESERVED_BITS_STORED) ? value : value & bits;
+}
+
+static void store_select(unsigned counter, uint64_t value)
+{
+    counters.select[counter] = kept(value, select_bits());
+    counters_reconfigure();
+}
+
+static void store_global(unsigned index, uint64_t value)
+{
+    if (index == FIXED_CTR_CTRL)
+        counters.fixed_control = kept(value, fixed_control_bits());
+    if (index == GLOBAL_CTRL)
+        counters.enables = kept(value, counters_present());
+    if (index == GLOBAL_STATUS_RESET && !FAULT(CLEAR_IGNORED))
+        counters.status &= FAULT(CLEAR_TAKES_ALL) && value ? 0 : ~value;
+    if (index == GLOBAL_STATUS_SET && !FAULT(SET_IGNORED))
+        counters.status |= value & status_bits();
+    counters_reconfigure();
+}
+
+static struct msr control(uint64_t value, uint64_t bits, void (*store)(unsigned, uint64_t),
+                          unsigned slot)
+{
+    bool lenient = part.oddities & IGNORES_RESERVED_BITS || FAULT(RESERVED_BITS_STORED);
+
+    return (struct msr){MSR_PRESENT, value & ~(FAULT(CONTROLS_LOSE_A_BIT) ? bit(1) : 0),
+                        .refused = lenient ? 0 : ~bits, .store = store, .slot = slot};
+}
+
+static bool is_reachable(unsigned counter)
+{
+    uint64_t kind = counter < FIRST_FIXED ? part.general : (uint64_t)part.fixed << FIRST_FIXED;
+    bool lost = counter < FIRST_FIXED ? FAULT(LAST_COUNTER_MISSING) : FAULT(LAST_FIXED_MISSING);
+
+    return has(kind, counter) && !(lost && kind >> counter == 1);
+}
+
+static struct msr unreachable(void)
+{
+    return FAULT(MISSING_COUNTERS_READ_ZERO) ? msr_read_only(0) : MISSING_MSR;
+}
+
+static struct msr value_msr(unsigned counter, bool full_width)
+{
+    bool lenient = !full_width || part.oddities & IGNORES_RESERVED_BITS || FAULT(TOO_WIDE_ACCEPTED);
+
+    if (!is_reachable(counter))
+        return unreachable();
+    return (struct msr){MSR_PRESENT, counters.value[counter],
+                        .refused = lenient ? 0 : ~ones(counter_width(counter)),
+                        .store = full_width ? store_full : store_narrow, .slot = counter};
+}
+
+static struct msr select_msr(unsigned counter)
+{
+    if (!is_reachable(counter))
+        return unreachable();
+    return control(counters.select[counter], select_bits(), store_select, counter);
+}
+
+static uint64_t in_use(void)
+{
+    uint64_t bits = 0;
+
+    FOR_EACH_COUNTER (counter, FAULT(IN_USE_DEAD) ? 0 : counters_present()) {
+        if (counter < FIRST_FIXED ? slice(counters.select[counter], 0, 8)
+                                  : slice(counters.fixed_control, 4 * (counter - FIRST_FIXED), 2))
+            bits |= bit(counter);
+        if (counter_interrupts(counter))
+            bits |= bit(63);
+    }
+    return bits;
+}
+
+static void clear_status(void)
+{
+    counters.status = 0;
+}
+
+static struct msr global_msr(uint32_t index)
+{
+    struct msr status = msr_read_only(counters.status);
+
+    if (part.version < (index >= GLOBAL_STATUS_SET ? 4 : 2))
+        return MISSING_MSR;
+    switch (index) {
+    case FIXED_CTR_CTRL:
+        return control(counters.fixed_control, fixed_control_bits(), store_global, index);
+    case GLOBAL_STATUS:
+        status.on_read = FAULT(STATUS_CLEARED_BY_READ) ? clear_status : NULL;
+        return FAULT(STATUS_MISSING) ? MISSING_MSR : status;
+    case GLOBAL_CTRL:
+        return control(counters.enables, counters_present(), store_global, index);
+    case GLOBAL_INUSE:
+        return msr_read_only(in_use());
+    default:
+        return control(0, status_bits(), store_global, index);
+    }
+}
+
+static struct msr version_6_msr(uint32_t index)
+{
+    unsigned counter = (index - V6_GENERAL) / V6_STRIDE;
+
+    if (FAULT(ALIASES_OFF_BY_ONE) && counter == 1)
+        counter = 0;
+    if (part.version >= 6 && index % V6_STRIDE == 0)
+        return value_msr(counter, true);
+    if (part.version >= 6 && index % V6_STRIDE == 1 && index < V6_FIXED)
+        return select_msr(counter);
+    return MISSING_MSR;
+}
+
+static struct msr find(uint32_t index)
+{
+    if (index - PMC < OLD_GENERAL_ADDRESSES)
+        return value_msr(index - PMC, false);
+    if (index - PERFEVTSEL < OLD_GENERAL_ADDRESSES)
+        return select_msr(index - PERFEVTSEL);
+    if (index - FIXED_CTR < OLD_FIXED_ADDRESSES)
+        return value_msr(FIRST_FIXED + index - FIXED_CTR, true);
+    if (index - A_PMC < OLD_GENERAL_ADDRESSES)
+        return has(part.capabilities, CAN_WRITE_FULL_WIDTH) ? value_msr(index - A_PMC, true)
+                                                            : MISSING_MSR;
+    if (index >= FIXED_CTR_CTRL && index <= GLOBAL_INUSE)
+        return global_msr(index);
+    if (index >= V6_GENERAL && index < V6_END)
+        return version_6_msr(index);
+    /* Those that would follow the old ones. */
+    if (index == PMC + OLD_GENERAL_ADDRESSES || index == FIXED_CTR + OLD_FIXED_ADDRESSES)
+        return unreachable();
+    return FOREIGN_MSR;
+}
+
+struct msr counter_msr(uint32_t index)
+{
+    struct msr msr = find(index);
+
+    return FAULT(PHANTOM_PMU) && msr.kind == MSR_PRESENT ? MISSING_MSR : msr;
+}

@@ -1,0 +1,259 @@
+#include "counters.h"
+
+#include <string.h>
+
+#include "faults.h"
+#include "part.h"
+#include "pmi.h"
+
+#define FAULTY_EARLINESS 64
+#define FAULTY_CONSTANT 100000
+
+/* A counter's configuration, the same for both kinds. */
+struct setup {
+    enum event event;
+    bool enabled, in_kernel, in_user, interrupts, any_thread, edge, invert;
+    unsigned mask;
+};
+
+struct counters counters;
+unsigned counters_ring;
+uint64_t counters_progress[COUNTER_LIMIT];
+
+static struct setup setups[COUNTER_LIMIT];
+static uint64_t running;
+static uint64_t asserted; /* the counter's condition held in the last cycle */
+static uint64_t stuck;
+static unsigned seen[NO_EVENT + 1];
+
+static enum event event_of(uint16_t code)
+{
+    static const uint16_t codes[NO_EVENT] = {
+        [CORE_CYCLES] = 0x003c,     [INSTRUCTIONS] = 0x00c0,   [REFERENCE_CYCLES] = 0x013c,
+        [LLC_REFERENCES] = 0x4f2e,  [LLC_MISSES] = 0x412e,     [BRANCHES] = 0x00c4,
+        [BRANCH_MISSES] = 0x00c5,   [SLOTS] = 0x01a4,          [BACKEND_BOUND] = 0x02a4,
+        [BAD_SPECULATION] = 0x0073, [FRONTEND_BOUND] = 0x019c, [RETIRING] = 0x02c2,
+        [LBR_INSERTS] = 0x01e4,
+    };
+    enum event event = CORE_CYCLES;
+
+    while (event < NO_EVENT && (codes[event] != code || !has(part.events, event)))
+        event++;
+    return event;
+}
+
+static struct setup general_setup(uint64_t select)
+{
+    return (struct setup){
+        .event = event_of(select),
+        .enabled = has(select, SELECT_ENABLE),
+        .in_kernel = has(select, SELECT_KERNEL),
+        .in_user = has(select, SELECT_USER),
+        .interrupts = has(select, SELECT_INTERRUPT),
+        .any_thread = has(select, SELECT_ANY_THREAD),
+        .edge = has(select, SELECT_EDGE),
+        .invert = has(select, SELECT_INVERT),
+        .mask = slice(select, 24, 8),
+    };
+}
+
+static struct setup fixed_setup(unsigned number)
+{
+    static const enum event events[] = {INSTRUCTIONS,    CORE_CYCLES,    REFERENCE_CYCLES, SLOTS,
+                                        BAD_SPECULATION, FRONTEND_BOUND, RETIRING};
+    uint64_t field = slice(counters.fixed_control, 4 * number, 4);
+
+    return (struct setup){
+        .event = events[number],
+        .enabled = slice(field, 0, 2),
+        .in_kernel = has(field, 0),
+        .in_user = has(field, 1),
+        .any_thread = has(field, 2),
+        .interrupts = has(field, 3),
+    };
+}
+
+static bool is_last_general(unsigned counter)
+{
+    return counter < FIRST_FIXED && part.general >> counter == 1;
+}
+
+static struct setup with_faults(struct setup setup, unsigned counter)
+{
+    bool in_kernel = setup.in_kernel;
+
+    if (FAULT(RINGS_SWAPPED)) {
+        setup.in_kernel = setup.in_user;
+        setup.in_user = in_kernel;
+    }
+    if (FAULT(LOCAL_ENABLE_IGNORED) && !setup.enabled && setup.event != NO_EVENT)
+        setup.enabled = setup.in_kernel = true;
+    setup.in_user |= FAULT(USER_FILTER_IGNORED);
+    setup.in_kernel |= FAULT(OS_FILTER_IGNORED);
+    setup.mask *= !FAULT(MASK_IGNORED);
+    setup.invert &= !FAULT(INVERT_IGNORED);
+    setup.edge &= !FAULT(EDGE_IGNORED);
+    setup.interrupts |= FAULT(PMI_UNASKED);
+    if (FAULT(EVENT_IGNORED))
+        setup.event = INSTRUCTIONS;
+    if (FAULT(DEAD_COUNTERS) || (FAULT(DEAD_LAST_COUNTER) && is_last_general(counter)) ||
+        (FAULT(DEAD_FIXED_COUNTERS) && counter >= FIRST_FIXED) ||
+        (FAULT(ONLY_INSTRUCTIONS_COUNT) && setup.event != INSTRUCTIONS) ||
+        (FAULT(ANY_THREAD_STOPS) && setup.any_thread))
+        setup.event = NO_EVENT;
+    return setup;
+}
+
+uint64_t counters_present(void)
+{
+    return part.general | (uint64_t)part.fixed << FIRST_FIXED;
+}
+
+static uint64_t globally_enabled(void)
+{
+    if (counters.suspended || has(counters.status, STATUS_COUNTERS_FROZEN))
+        return 0;
+    if (part.version < 2 || FAULT(GLOBAL_ENABLE_IGNORED) ||
+        (FAULT(GLOBAL_ENABLES_ALL) && counters.enables))
+        return UINT64_MAX;
+    return counters.enables;
+}
+
+static void start(unsigned counter)
+{
+    if (FAULT(START_CLEARS))
+        counters.value[counter] = 0;
+    if (FAULT(OFF_BY_ONE))
+        counter_advance(counter, 1);
+    if (FAULT(CYCLES_ARE_CONSTANT) && setups[counter].event != INSTRUCTIONS) {
+        counter_advance(counter, FAULTY_CONSTANT);
+        stuck |= bit(counter);
+    }
+}
+
+void counters_reconfigure(void)
+{
+    uint64_t before = running;
+
+    running = 0;
+    FOR_EACH_COUNTER (counter, counters_present()) {
+        setups[counter] =
+            with_faults(counter < FIRST_FIXED ? general_setup(counters.select[counter])
+                                              : fixed_setup(counter - FIRST_FIXED),
+                        counter);
+        if (setups[counter].enabled && has(globally_enabled(), counter))
+            running |= bit(counter);
+    }
+    if (FAULT(ONE_COUNTER_AT_A_TIME))
+        running &= -running;
+    stuck &= running;
+    asserted &= running;
+    FOR_EACH_COUNTER (counter, running & ~before)
+        start(counter);
+}
+
+/* The counters hold anything after a reset, and the general ones are enabled globally. */
+void counters_reset(void)
+{
+    FOR_EACH_COUNTER (counter, counters_present())
+        counters.value[counter] = random_below(1 << 30);
+    counters.enables = part.general;
+    counters_reconfigure();
+}
+
+uint64_t counters_running(void)
+{
+    return running;
+}
+
+unsigned counter_width(unsigned counter)
+{
+    return counter < FIRST_FIXED ? part.general_width : part.fixed_width;
+}
+
+bool counter_interrupts(unsigned counter)
+{
+    return setups[counter].interrupts;
+}
+
+uint64_t counter_room(unsigned counter)
+{
+    uint64_t room = ~counters.value[counter] & ones(counter_width(counter));
+
+    return FAULT(PMI_EARLY) && room >= FAULTY_EARLINESS ? room - FAULTY_EARLINESS : room;
+}
+
+static void overflow(unsigned counter)
+{
+    bool again = has(counters.status, counter);
+
+    if (!FAULT(STATUS_NEVER_SET) && part.version >= 2)
+        counters.status |= bit(FAULT(STATUS_WRONG_BIT) ? 0 : counter);
+    if (setups[counter].interrupts && !FAULT(PMI_EARLY) && !(again && FAULT(PMI_ONLY_ONCE)))
+        pmi_request();
+    else if (FAULT(FREEZE_AT_ANY_OVERFLOW))
+        pmi_freeze();
+    if (FAULT(STOPS_AT_OVERFLOW)) {
+        counters.value[counter] = 0;
+        stuck |= bit(counter);
+    }
+}
+
+void counter_advance(unsigned counter, uint64_t amount)
+{
+    uint64_t highest = ones(counter_width(counter));
+    uint64_t old = counters.value[counter];
+    uint64_t room = ~old & highest;
+
+    if (has(stuck, counter))
+        return;
+    if (FAULT(DRIFTS) && setups[counter].event == INSTRUCTIONS)
+        amount -= (old + amount) / 1000 - old / 1000 - (amount == 1 && old % 1000 == 999);
+    counters_progress[counter] += amount;
+    counters.value[counter] = (old & ~highest) | ((old + amount) & highest);
+    if (FAULT(NEVER_WRAPS))
+        counters.value[counter] = old + amount;
+    if (FAULT(WRAPS_AT_32_BITS))
+        counters.value[counter] = (old & ~ones(32)) | (uint32_t)(old + amount);
+    if (FAULT(PMI_EARLY) && setups[counter].interrupts && room >= FAULTY_EARLINESS &&
+        amount > room - FAULTY_EARLINESS)
+        pmi_request();
+    if (amount > room - (FAULT(OVERFLOWS_EARLY) && room))
+        overflow(counter);
+}
+
+static bool counts_this_ring(const struct setup *setup)
+{
+    return counters_ring ? setup->in_user : setup->in_kernel;
+}
+
+static bool counts_cycles(const struct setup *setup)
+{
+    return setup->mask || setup->edge;
+}
+
+void counters_note(enum event event, unsigned amount)
+{
+    seen[event] += amount;
+    FOR_EACH_COUNTER (counter, amount ? running : 0) {
+        const struct setup *setup = &setups[counter];
+
+        if (setup->event == event && counts_this_ring(setup) && !counts_cycles(setup))
+            counter_advance(counter, amount);
+    }
+}
+
+void counters_end_cycles(unsigned count)
+{
+    FOR_EACH_COUNTER (counter, running) {
+        const struct setup *setup = &setups[counter];
+        unsigned in_each = seen[setup->event] / count;
+        bool holds = setup->mask ? (in_each >= setup->mask) != setup->invert : in_each;
+
+        holds &= counts_this_ring(setup) && setup->event != NO_EVENT;
+        if (holds && counts_cycles(setup))
+            counter_advance(counter, setup->edge ? !has(asserted, counter) : count);
+        asserted = (asserted & ~bit(counter)) | (holds ? bit(counter) : 0);
+    }
+    memset(seen, 0, sizeof(seen));
+}

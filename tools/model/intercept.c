@@ -1,0 +1,155 @@
+#include "intercept.h"
+
+#include <string.h>
+
+#include "core.h"
+#include "counters.h"
+#include "cpuid.h"
+#include "faults.h"
+#include "loop.h"
+#include "msr.h"
+#include "readings.h"
+#include "vmx.h"
+
+#define CR4_PCE 8
+#define RDPMC_FIXED 30
+
+static bool is_prefix(uint8_t byte)
+{
+    return byte == 0x66 || byte == 0xf3 || byte >> 4 == 4;
+}
+
+/* A match inside another instruction does no harm: QEMU stops only where one starts. */
+static void watch_part(const struct loadable *part)
+{
+    static const uint8_t ours[] = {0x30, 0x32, 0x33, 0xa2}; /* WRMSR, RDMSR, RDPMC, CPUID */
+
+    for (uint64_t at = 0; at + 1 < part->size; at++) {
+        const uint8_t *code = part->bytes + at;
+        bool of_vmx = code[0] == 0x0f && at + 2 < part->size && vmx_has_opcode(code + 1);
+
+        if (!of_vmx && (code[0] != 0x0f || !memchr(ours, code[1], sizeof(ours))))
+            continue;
+        for (uint64_t start = at;; start--) {
+            machine_breakpoint(part->linear + start, true);
+            if (part->physical != part->linear)
+                machine_breakpoint(part->physical + start, true);
+            if (!start || !is_prefix(part->bytes[start - 1]))
+                break;
+        }
+    }
+}
+
+void intercept_watch(const struct kernel_file *kernel)
+{
+    for (size_t i = 0; i < kernel->part_count; i++)
+        if (kernel->parts[i].executable)
+            watch_part(&kernel->parts[i]);
+}
+
+static uint64_t edx_eax(void)
+{
+    return cpu.reg[RDX] << 32 | (uint32_t)cpu.reg[RAX];
+}
+
+static void set_edx_eax(uint64_t value)
+{
+    machine_set(RAX, (uint32_t)value);
+    machine_set(RDX, value >> 32);
+}
+
+static void step_cpuid(struct step *step)
+{
+    uint32_t answer[4];
+
+    if (!step_take(step, AS_IT_IS))
+        return;
+    /* The stub happens to have these four in CPUID's order. */
+    for (unsigned i = EAX; i <= EDX; i++)
+        answer[i] = cpu.reg[RAX + i];
+    cpuid_amend(step->before.reg[RAX], step->before.reg[RCX], answer);
+    for (unsigned i = EAX; i <= EDX; i++)
+        machine_set(RAX + i, answer[i]);
+}
+
+static enum treatment treatment_of(const struct msr *msr, bool allowed)
+{
+    if (msr->kind == MSR_OF_QEMU || cpu.ring)
+        return AS_IT_IS;
+    if (msr->kind == MSR_MISSING || !allowed)
+        return AS_GP;
+    return msr->added_to_qemus ? AS_IT_IS : AS_NOP;
+}
+
+static void step_rdmsr(struct step *step)
+{
+    struct msr msr = msr_find(cpu.reg[RCX]);
+
+    if (!step_take(step, treatment_of(&msr, true)) || msr.kind != MSR_PRESENT)
+        return;
+    set_edx_eax(msr.value + (msr.added_to_qemus ? edx_eax() : 0));
+    if (msr.on_read)
+        msr.on_read();
+}
+
+/* It retires under the old settings: the write that stops a counter is counted, and no other. */
+static void step_wrmsr(struct step *step)
+{
+    struct msr msr = msr_find(cpu.reg[RCX]);
+    uint64_t value = edx_eax();
+
+    if (step_take(step, treatment_of(&msr, msr_takes(&msr, value))) && msr.kind == MSR_PRESENT) {
+        loop_abandon();
+        core_settle();
+        msr.store(msr.slot, value);
+    }
+}
+
+static bool may_read_counters(void)
+{
+    if (cpu.ring == 0)
+        return has(cpu.cr4, CR4_PCE) || !FAULT(RDPMC_NEEDS_PCE);
+    return (has(cpu.cr4, CR4_PCE) || FAULT(RDPMC_IGNORES_PCE)) && !FAULT(RDPMC_NEEDS_RING_0);
+}
+
+static void step_rdpmc(struct step *step)
+{
+    uint32_t number = cpu.reg[RCX] & ~bit(RDPMC_FIXED);
+    unsigned counter = number + (has(cpu.reg[RCX], RDPMC_FIXED) ? FIRST_FIXED : 0);
+    bool exists = number < FIRST_FIXED && has(counters_present(), counter);
+    const uint64_t *values = FAULT(RDPMC_IS_STALE) ? counters.last_written : counters.value;
+    uint64_t value = exists ? values[counter] : 0;
+
+    if (!may_read_counters() || (!exists && !FAULT(RDPMC_MISSING_READS_ZERO))) {
+        step_take(step, !exists && FAULT(RDPMC_MISSING_IS_UD) ? AS_UD : AS_GP);
+        return;
+    }
+    if (!step_take(step, AS_NOP))
+        return;
+    set_edx_eax(FAULT(RDPMC_TRUNCATES) ? (uint32_t)value : value);
+    if (FAULT(RDPMC_KEEPS_HIGH_HALVES))
+        machine_set(RAX, cpu.reg[RAX] | (step->before.reg[RAX] & ~ones(32)));
+}
+
+void intercept_step(struct step *step)
+{
+    step_prepare(step);
+    if (vmx_takes_step(step))
+        return;
+    switch (step->instruction.is.mnemonic) {
+    case ZYDIS_MNEMONIC_CPUID:
+        step_cpuid(step);
+        break;
+    case ZYDIS_MNEMONIC_RDMSR:
+        step_rdmsr(step);
+        break;
+    case ZYDIS_MNEMONIC_WRMSR:
+        step_wrmsr(step);
+        break;
+    case ZYDIS_MNEMONIC_RDPMC:
+        step_rdpmc(step);
+        break;
+    default:
+        step_take(step, AS_IT_IS);
+    }
+}

@@ -1,0 +1,153 @@
+/* The command line, and the loop that follows the processor while there is anything to follow. */
+#include <getopt.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+
+#include "counters.h"
+#include "faults.h"
+#include "intercept.h"
+#include "loader.h"
+#include "loop.h"
+#include "part.h"
+#include "pmi.h"
+#include "profiles.h"
+#include "qemu.h"
+#include "readings.h"
+#include "smm.h"
+#include "vmx.h"
+
+#define USAGE \
+    "usage: assay-model [--cpu NAME | --cpu-dump FILE] [--fault NAME]... [--trait NAME]...\n" \
+    "                   [--append TEXT] [--serial FILE] [--until-halt] [--check] --kernel ELF\n" \
+    "       assay-model --list cpus|faults|traits\n"
+
+static struct {
+    const char *profile, *dump, *kernel, *command_line, *serial;
+    bool until_halt, only_check;
+} asked = {.command_line = ""};
+
+static _Noreturn void list(const char *what)
+{
+    if (strcmp(what, "faults") == 0)
+        faults_list();
+    else if (strcmp(what, "traits") == 0)
+        traits_list();
+    else if (strcmp(what, "cpus") == 0)
+        for (const struct profile *profile = profiles; profile->name; profile++)
+            printf("%s\t%s\n", profile->name, profile->what);
+    else
+        quit("--list takes cpus, faults or traits");
+    exit(EXIT_SUCCESS);
+}
+
+static void parse(int count, char **words)
+{
+    static const struct option options[] = {
+        {"cpu", 1, NULL, 'c'},        {"cpu-dump", 1, NULL, 'd'}, {"fault", 1, NULL, 'f'},
+        {"trait", 1, NULL, 't'},      {"append", 1, NULL, 'a'},   {"serial", 1, NULL, 's'},
+        {"until-halt", 0, NULL, 'u'}, {"check", 0, NULL, 'n'},    {"kernel", 1, NULL, 'k'},
+        {"list", 1, NULL, 'l'},       {"help", 0, NULL, 'h'},     {0},
+    };
+
+    for (int letter; (letter = getopt_long(count, words, "", options, NULL)) != -1;) {
+        switch (letter) {
+        case 'c':
+            asked.profile = optarg;
+            break;
+        case 'd':
+            asked.dump = optarg;
+            break;
+        case 'f':
+            fault_seed(optarg);
+            break;
+        case 't':
+            trait_add(optarg);
+            break;
+        case 'a':
+            asked.command_line = optarg;
+            break;
+        case 's':
+            asked.serial = optarg;
+            break;
+        case 'u':
+            asked.until_halt = true;
+            break;
+        case 'n':
+            asked.only_check = true;
+            break;
+        case 'k':
+            asked.kernel = optarg;
+            break;
+        case 'l':
+            list(optarg);
+        default:
+            fputs(USAGE, letter == 'h' ? stdout : stderr);
+            exit(letter == 'h' ? EXIT_SUCCESS : EXIT_NO_VERDICT);
+        }
+    }
+    if (!asked.kernel || optind < count)
+        quit("name a kernel with --kernel, and nothing without a flag (see --help)");
+    if (asked.profile && asked.dump)
+        quit("--cpu and --cpu-dump exclude each other");
+}
+
+static void choose_processor(void)
+{
+    const char *name = asked.profile ? asked.profile : "skylake";
+    const struct profile *profile = profiles;
+    char names[512] = "";
+
+    if (asked.dump) {
+        readings_from_file(asked.dump);
+        part_identify(basename(asked.dump));
+        return;
+    }
+    for (; profile->name && strcmp(profile->name, name) != 0; profile++)
+        snprintf(names + strlen(names), sizeof(names) - strlen(names), ", %s", profile->name);
+    if (!profile->name)
+        quit("the model has no CPU '%s'; it has%s", name, names + 1);
+    readings_from_text(name, profile->readings);
+    part_identify(name);
+}
+
+static bool must_follow(void)
+{
+    return counters_running() || pmi_is_under_way() || vmx_in_guest() || cpu.in_smm;
+}
+
+static _Noreturn void run(void)
+{
+    struct step step;
+
+    for (;;) {
+        if (smm_maybe_stray())
+            loop_start_over();
+        if (!must_follow()) {
+            machine_run();
+            code_forget();
+        }
+        intercept_step(&step);
+        pmi_proceed();
+        loop_observe(&step);
+    }
+}
+
+int main(int count, char **words)
+{
+    static struct kernel_file kernel;
+
+    parse(count, words);
+    choose_processor();
+    kernel_file_read(&kernel, asked.kernel);
+    if (asked.only_check)
+        return EXIT_SUCCESS;
+
+    qemu_start(&(struct qemu_options){asked.serial, loader_placeholder(),
+                                      .long_mode = has(reading(0x80000001, 0, EDX), 29)});
+    machine_attach(asked.until_halt);
+    loader_boot(&kernel, asked.command_line);
+    intercept_watch(&kernel);
+    counters_reset();
+    run();
+}

@@ -1,0 +1,35 @@
+/* Model-specific registers. Each unit describes its own, and the rules of access are common. */
+#pragma once
+
+#include "base.h"
+
+struct msr {
+    enum {
+        MSR_OF_QEMU, /* the model leaves it alone */
+        MSR_MISSING,
+        MSR_PRESENT,
+    } kind;
+    uint64_t value;
+    bool added_to_qemus; /* RDMSR gives the sum of the two */
+    void (*on_read)(void);
+
+    /* A write faults with no `store`, with a refused bit, or if `accepts` says so. */
+    uint64_t refused;
+    bool (*accepts)(uint64_t value);
+    void (*store)(unsigned slot, uint64_t value);
+    unsigned slot;
+};
+
+#define MISSING_MSR ((struct msr){.kind = MSR_MISSING})
+#define FOREIGN_MSR ((struct msr){.kind = MSR_OF_QEMU})
+
+struct msr msr_find(uint32_t index);
+bool msr_takes(const struct msr *msr, uint64_t value);
+
+struct msr msr_read_only(uint64_t value);
+
+/* The units. Each answers FOREIGN_MSR for what is not its own. */
+struct msr counter_msr(uint32_t index);
+struct msr debugctl_msr(uint32_t index);
+struct msr smm_msr(uint32_t index);
+struct msr vmx_msr(uint32_t index);

@@ -1,0 +1,43 @@
+/* What the modelled processor really has, which is not always what it lists. */
+#pragma once
+
+#include "base.h"
+
+/* Bits of IA32_PERF_CAPABILITIES. */
+enum capability {
+    CAN_FREEZE_IN_SMM = 12,
+    CAN_WRITE_FULL_WIDTH = 13,
+    CAN_ADAPT_PEBS = 14,
+    CAN_GIVE_METRICS = 15,
+};
+
+enum oddity {
+    IGNORES_RESERVED_BITS = 1,
+    CPUID_IS_A_BRANCH = 2,
+    NO_SMI_COUNT = 4,
+    REFUSES_PIN_CONTROL = 8,
+    THREE_FIXED_COUNTERS = 16,
+    OVERCOUNTS_FAR_TRANSFERS = 32,
+    HIDES_COUNTERS_IF_HYBRID = 64,
+};
+
+struct part {
+    const char *name;
+    bool intel;
+    unsigned family, model;
+    unsigned oddities;
+
+    unsigned version;
+    uint32_t general, fixed; /* a bit for each counter */
+    unsigned general_width, fixed_width;
+    uint32_t events;
+    bool has_capabilities;
+    uint64_t capabilities;
+    bool has_tsx;
+    uint64_t later_select_bits;
+};
+
+extern struct part part;
+
+/* Fills it in from the readings. */
+void part_identify(const char *name);

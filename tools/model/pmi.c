@@ -1,0 +1,115 @@
+#include "pmi.h"
+
+#include <inttypes.h>
+#include <stdlib.h>
+#include <string.h>
+
+#include "counters.h"
+#include "debugctl.h"
+#include "faults.h"
+#include "machine.h"
+#include "part.h"
+#include "qemu.h"
+
+#define APIC 0xfee00000
+#define LVT_OFFSET 0x340
+#define LVT_MASKED 16
+#define NMI_MODE 4
+#define MOST_SKID 200
+
+static bool requested;
+static unsigned steps_to_go;
+static bool mask_is_due;
+static uint32_t lvt;
+
+void pmi_freeze(void)
+{
+    bool streamlined = (part.version >= 4) != FAULT(FREEZE_IN_THE_OTHER_FORM);
+
+    if ((!has(debugctl, FREEZE_COUNTERS_ON_PMI) && !FAULT(FREEZE_UNASKED)) || FAULT(FREEZE_IGNORED))
+        return;
+    if (streamlined)
+        counters.status |= bit(STATUS_COUNTERS_FROZEN);
+    else
+        counters.enables = 0;
+    counters.suspended |= FAULT(FREEZE_NEVER_THAWS);
+    counters_reconfigure();
+}
+
+void pmi_request(void)
+{
+    if (!requested)
+        steps_to_go = TRAIT(SKID) ? random_below(MOST_SKID + 1) : 0;
+    requested = !FAULT(NO_PMI);
+}
+
+/* A write to the APIC's page from outside the processor is a message-signalled interrupt. */
+static void deliver(void)
+{
+    uint32_t message;
+
+    lvt = number_after(qemu_monitor("info lapic"), "LVTPC\t");
+    message = slice(lvt, 0, 11);
+    if ((has(lvt, LVT_MASKED) || mask_is_due) && !FAULT(LVT_MASK_IGNORED))
+        return;
+    if (slice(lvt, 8, 3) != NMI_MODE || !FAULT(PMI_NEVER_NMI))
+        physical_write(APIC, &message, sizeof(message));
+    mask_is_due = !FAULT(LVT_STAYS_UNMASKED);
+}
+
+static bool leads_to_the_apic(uint64_t linear)
+{
+    const char *text = qemu_monitor("gva2gpa %#" PRIx64, linear);
+
+    return strstr(text, "gpa:") && number_after(text, "gpa:") == APIC;
+}
+
+/* Where the kernel has mapped it, or 0. The monitor's lines read "LINEAR: PHYSICAL FLAGS". */
+static uint64_t find_the_apic(void)
+{
+    static uint64_t known = APIC;
+    uint64_t nearest = UINT64_MAX;
+
+    if (leads_to_the_apic(known))
+        return known;
+    for (const char *line = qemu_monitor("info tlb"); line; line = strchr(line + 1, '\n')) {
+        char *rest;
+        uint64_t linear = strtoull(line, &rest, 16);
+        uint64_t distance = *rest == ':' ? APIC - strtoull(rest + 1, NULL, 16) : UINT64_MAX;
+
+        /* It may lie inside a large page. */
+        if (distance < nearest) {
+            nearest = distance;
+            known = linear + distance;
+        }
+    }
+    return leads_to_the_apic(known) ? known : 0;
+}
+
+/* Only the processor can write its APIC, and no program can read that outside ring 0. */
+static void mask_the_entry(void)
+{
+    bool able = cpu.ring == 0 && cpu.code_bits == (cpu.long_mode ? 64 : 32);
+    uint64_t apic = able ? find_the_apic() : 0;
+
+    if (apic) {
+        machine_store_through_cpu(apic + LVT_OFFSET, lvt | bit(LVT_MASKED));
+        mask_is_due = false;
+    }
+}
+
+bool pmi_is_under_way(void)
+{
+    return requested || mask_is_due;
+}
+
+void pmi_proceed(void)
+{
+    if (requested && !steps_to_go--) {
+        requested = false;
+        pmi_freeze();
+        deliver();
+    }
+    if (mask_is_due)
+        mask_the_entry();
+}

@@ -1,0 +1,229 @@
+#include "qemu.h"
+
+#include <errno.h>
+#include <poll.h>
+#include <signal.h>
+#include <stdarg.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+#include <sys/prctl.h>
+#include <sys/socket.h>
+#include <sys/wait.h>
+#include <unistd.h>
+
+#define PROGRAM "qemu-system-x86_64"
+#define PACKET_ROOM 8192
+#define MOST_ORDERS 32
+
+static pid_t process;
+static int channel;
+static char arrived[PACKET_ROOM];
+static size_t arrived_count, taken_count;
+static char outgoing[(MOST_ORDERS + 1) * PACKET_ROOM];
+static size_t outgoing_count, orders;
+
+static _Noreturn void become_qemu(const struct qemu_options *options, int stub, pid_t parent)
+{
+    char chardev[64];
+    char kernel[64];
+    char *serial;
+
+    snprintf(chardev, sizeof(chardev), "socket,id=stub,fd=%d", stub);
+    snprintf(kernel, sizeof(kernel), "/proc/self/fd/%d", options->boot_file);
+    if (asprintf(&serial, "file:%s", options->serial ? options->serial : "/dev/stdout") < 0)
+        quit("out of memory");
+    prctl(PR_SET_PDEATHSIG, SIGKILL);
+    if (getppid() != parent)
+        _exit(EXIT_NO_VERDICT);
+    /* Every stop empties the cache of translated code, which is quicker if that is small. */
+    execlp(PROGRAM, PROGRAM, "-accel", "tcg,tb-size=16", "-cpu",
+           options->long_mode ? "max,vendor=GenuineIntel" : "max,vendor=GenuineIntel,lm=off", "-m",
+           "256", "-nodefaults", "-display", "none", "-no-reboot", "-serial", serial, "-device",
+           "isa-debug-exit,iobase=0xf4,iosize=4", "-device", "pc-testdev", "-kernel", kernel,
+           "-chardev", chardev, "-gdb", "chardev:stub", "-S", NULL);
+    quit("cannot run " PROGRAM ": %s", strerror(errno));
+}
+
+void qemu_start(const struct qemu_options *options)
+{
+    pid_t parent = getpid();
+    int ends[2];
+
+    if (socketpair(AF_UNIX, SOCK_STREAM, 0, ends) || (process = fork()) < 0)
+        quit("cannot start " PROGRAM ": %s", strerror(errno));
+    close(ends[process ? 1 : 0]);
+    if (!process)
+        become_qemu(options, ends[1], parent);
+    channel = ends[0];
+}
+
+static _Noreturn void end_as_qemu_did(void)
+{
+    int status;
+
+    if (waitpid(process, &status, 0) < 0)
+        quit("lost " PROGRAM ": %s", strerror(errno));
+    if (WIFSIGNALED(status))
+        quit(PROGRAM " was killed by signal %d", WTERMSIG(status));
+    exit(WEXITSTATUS(status));
+}
+
+static void put(const char *bytes, size_t count)
+{
+    if (send(channel, bytes, count, MSG_NOSIGNAL) != (ssize_t)count)
+        end_as_qemu_did();
+}
+
+/* The stub takes a new packet as the acknowledgement of its last one. */
+static void queue(const char *format, va_list arguments)
+{
+    char *packet = outgoing + outgoing_count;
+    /* NOLINTNEXTLINE(clang-analyzer-valist.Uninitialized) */
+    int count = 1 + vsnprintf(packet + 1, PACKET_ROOM - 4, format, arguments);
+    unsigned sum = 0;
+
+    packet[0] = '$';
+    for (int i = 1; i < count; i++)
+        sum += (unsigned char)packet[i];
+    outgoing_count += count + sprintf(packet + count, "#%02x", sum % 256);
+}
+
+static void flush(void)
+{
+    put(outgoing, outgoing_count);
+    outgoing_count = 0;
+    for (; orders; orders--) {
+        const char *answer = qemu_receive();
+
+        if (strcmp(answer, "OK") != 0)
+            quit("QEMU's gdb stub answered '%s' where it should have obeyed", answer);
+    }
+}
+
+void qemu_send(const char *format, ...)
+{
+    va_list arguments;
+
+    va_start(arguments, format);
+    queue(format, arguments);
+    va_end(arguments);
+    flush();
+}
+
+void qemu_order(const char *format, ...)
+{
+    va_list arguments;
+
+    va_start(arguments, format);
+    queue(format, arguments);
+    va_end(arguments);
+    if (++orders == MOST_ORDERS)
+        flush();
+}
+
+void qemu_interrupt(void)
+{
+    put("\x03", 1);
+}
+
+static char peek(void)
+{
+    if (taken_count == arrived_count) {
+        ssize_t count = read(channel, arrived, sizeof(arrived));
+
+        if (count <= 0)
+            end_as_qemu_did();
+        arrived_count = count;
+        taken_count = 0;
+    }
+    return arrived[taken_count];
+}
+
+static char take(void)
+{
+    char next = peek();
+
+    taken_count++;
+    return next;
+}
+
+bool qemu_answers_within(int milliseconds)
+{
+    struct pollfd waiting = {channel, POLLIN, 0};
+
+    while (taken_count < arrived_count || poll(&waiting, 1, milliseconds) > 0) {
+        if (peek() == '$')
+            return true;
+        take();
+    }
+    return false;
+}
+
+const char *qemu_receive(void)
+{
+    static char packet[PACKET_ROOM];
+    size_t count = 0;
+
+    while (take() != '$')
+        ;
+    while (count < sizeof(packet) - 1 && (packet[count] = take()) != '#')
+        count++;
+    packet[count] = 0;
+    take();
+    take();
+    if (packet[0] == 'W')
+        end_as_qemu_did();
+    return packet;
+}
+
+const char *qemu_monitor(const char *format, ...)
+{
+    static char *output;
+    char command[128];
+    char encoded[2 * sizeof(command)];
+    size_t length = 0;
+    va_list arguments;
+
+    va_start(arguments, format);
+    /* NOLINTNEXTLINE(clang-analyzer-valist.Uninitialized) */
+    hex_encode(encoded, command, vsnprintf(command, sizeof(command), format, arguments));
+    va_end(arguments);
+    qemu_send("qRcmd,%s", encoded);
+    for (;;) {
+        const char *packet = qemu_receive();
+        size_t count = strcmp(packet, "OK") == 0 ? 0 : strlen(packet) / 2;
+        char *longer = realloc(output, length + count + 1);
+
+        if (!longer)
+            quit("out of memory");
+        output = longer;
+        hex_decode(output + length, packet + 1, count);
+        length += count;
+        output[length] = 0;
+        if (!count)
+            return output;
+    }
+}
+
+static unsigned digit_value(char digit)
+{
+    return digit <= '9' ? digit - '0' : digit - 'a' + 10;
+}
+
+void hex_decode(void *bytes, const char *text, size_t count)
+{
+    for (size_t i = 0; i < count; i++)
+        ((uint8_t *)bytes)[i] = digit_value(text[2 * i]) << 4 | digit_value(text[2 * i + 1]);
+}
+
+void hex_encode(char *text, const void *bytes, size_t count)
+{
+    static const char digits[] = "0123456789abcdef";
+
+    for (size_t i = 0; i < count; i++) {
+        text[2 * i] = digits[((const uint8_t *)bytes)[i] >> 4];
+        text[2 * i + 1] = digits[((const uint8_t *)bytes)[i] & 15];
+    }
+    text[2 * count] = 0;
+}
