@@ -2,6 +2,7 @@
 # make deps     install what is missing
 # make run      boot, and print the verdict (ARGS= is passed to `assay run`)
 # make test     lint, then run the project's own tests (ARGS= is passed to pytest)
+# make test-cpus  run the suites of the reference model on the readings of real CPUs (slow)
 # make nested-kvm  also the image of the nested-kvm target
 # make bench    measure speed
 # make refusals count the VMX refusals of Bochs that a default run provokes
@@ -15,7 +16,7 @@ PYTHON ?= $(firstword $(wildcard /usr/bin/python3) python3)
 MAKEFLAGS += --no-builtin-rules --no-print-directory
 .DELETE_ON_ERROR:
 .DEFAULT_GOAL := all
-.PHONY: all deps run test bench refusals lint format clean
+.PHONY: all deps run test test-cpus bench refusals lint format clean
 
 # V=1 shows whole commands.
 Q := $(if $(V),,@)
@@ -40,6 +41,10 @@ test: $(AFTER_DEPS)
 	@$(MAKE) -s $(JOBS) all nested-kvm selftest-programs
 	@$(MAKE) -s $(JOBS) lint
 	@PYTHONPATH=selftest $(PYTHON) -B -m pytest -p closing_line $(ARGS)
+
+test-cpus: $(AFTER_DEPS)
+	@$(MAKE) -s $(JOBS) all
+	@PYTHONPATH=selftest $(PYTHON) -B -m pytest -p closing_line selftest/long_cpus.py $(ARGS)
 
 bench: all
 	@$(PYTHON) -B tools/bench.py $(BUILD)/assay

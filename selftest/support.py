@@ -20,6 +20,11 @@ MACHINES = [("bochs", cpu) for cpu in BOCHS_MODELS] + [("qemu", cpu) for cpu in 
 KNOWN_FAILURES = {"bochs": ROOT / "known-failures/bochs-2.7.txt",
                   "qemu": ROOT / "known-failures/qemu-7.2.txt"}
 
+# The suites that the reference model exists for, and its profiles (+ traits) that run them whole.
+MODELLED = ["pmu.*"]
+MODEL_MACHINES = ["version1", "core2+skid+smis", "nehalem", "haswell+skid+smis", "skylake",
+                  "icelake", "alderlake+vmx", "skymont"]
+
 # On nested-kvm these hang on when KVM next regains control, so a pass there proves nothing.
 RACES_ON_NESTED_KVM = {"vmx.timer.zero_exits_at_once", "vmx.interrupt.exits_despite_if",
                        "vmx.debug_rep.breakpoint_only_once"}
@@ -42,6 +47,22 @@ def assay(*arguments, program=ASSAY, **keywords):
 def catalog(*globs, program=ASSAY):
     lines = assay("list", *globs, program=program).stdout.splitlines()
     return {name: (section, summary) for name, section, summary in (x.split("\t") for x in lines)}
+
+
+def model_list(what):
+    lines = assay("--list", what, program=BUILD / "assay-model").stdout.splitlines()
+    return [line.split("\t")[0] for line in lines]
+
+
+def on_model(boot, machine, *arguments, **options):
+    profile, *traits = machine.split("+")
+    return boot("model", "--cpu", profile, *(f"--trait={x}" for x in traits), *arguments, **options)
+
+
+def whole_model_run(boot, profile):
+    """It is shuffled, which shows beside the rest that no test rests on another."""
+    (machine,) = (x for x in MODEL_MACHINES if x.split("+")[0] == profile.split("+")[0])
+    return on_model(boot, machine, *MODELLED, shuffle=len(machine))
 
 
 def assert_refused(result, *words):

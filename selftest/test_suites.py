@@ -7,8 +7,8 @@ import subprocess
 import pytest
 
 from assay import catalog as kernel_catalog
-from support import (BUILD, ERRATIC_ON_BOCHS, KNOWN_FAILURES, MACHINES, RACES_ON_NESTED_KVM, RISKY,
-                     assay, catalog)
+from support import (BUILD, ERRATIC_ON_BOCHS, KNOWN_FAILURES, MACHINES, MODEL_MACHINES,
+                     RACES_ON_NESTED_KVM, RISKY, assay, catalog, whole_model_run)
 
 
 def whole_run(boot, target, cpu=None, **options):
@@ -59,6 +59,7 @@ def test_unproven_list_is_exact(boot, bare_bios, nested):
     runs = [whole_run(boot, *machine) for machine in MACHINES]
     runs += [boot("bochs", "vmx.feature.*", env=bare_bios), boot("bochs", *RISKY),
              boot("bochs", *ERRATIC_ON_BOCHS)]
+    runs += [whole_model_run(boot, machine) for machine in MODEL_MACHINES]
     never_passed = set(names).difference(*(run.having("pass") for run in runs))
     never_passed -= nested.having("pass") - RACES_ON_NESTED_KVM
     assert all(fnmatch.filter(names, glob) for glob in globs)
@@ -108,6 +109,13 @@ def test_missing_features_skip_by_name(boot):
     assert qemu.notes["vmx.guest.cpuid_exits"] == "no VMX"
     assert qemu.notes["debug.btf.call"] == "debug.btf.present fails"
     assert whole_run(boot, "bochs").outcomes["vmx.guest.cpuid_exits"] == "pass"
+
+
+def test_a_phantom_pmu_is_one_failure(boot):
+    phantom, amd = whole_run(boot, "bochs"), whole_run(boot, "bochs", "ryzen")
+    for name in catalog("pmu.*"):
+        assert name == "pmu.present.counts" or phantom.notes[name] == "pmu.present.counts fails"
+        assert amd.notes[name] == "CPUID leaf 0AH lists no counter"
 
 
 @pytest.mark.parametrize("target", KNOWN_FAILURES)

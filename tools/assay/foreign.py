@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import TextIO
 
 from . import child
-from .errors import STATUS_CLEAN, STATUS_UNEXPECTED, NoVerdict
+from .errors import STATUS_CLEAN, STATUS_FAILED, NoVerdict
 from .targets import base
 
 _POLL_SECONDS = 0.02
@@ -46,11 +46,11 @@ def run(target: base.Target, words: Sequence[str], log: TextIO | None,
     status, printed, messages = _relay(target, words, log, emulator_log)
     if status % 2 == 1 and status > 0 and not messages:
         # QEMU exits with twice the code, plus one.
-        return STATUS_CLEAN if status == 1 else STATUS_UNEXPECTED
+        return STATUS_CLEAN if status == 1 else STATUS_FAILED
     if status != 0:
         raise NoVerdict(f"the model exited with status {status}: {base.last_line(messages)}")
     results = re.findall(r"^(not )?ok\b", printed, re.MULTILINE)
     plan = re.search(r"^1\.\.(\d+)", printed, re.MULTILINE)
     if not results or plan is None or int(plan[1]) != len(results):
         raise NoVerdict("the kernel stopped with no code on port 0xf4 and no whole TAP stream")
-    return STATUS_UNEXPECTED if any(results) else STATUS_CLEAN
+    return STATUS_FAILED if any(results) else STATUS_CLEAN

@@ -22,8 +22,8 @@ uint64_t counters_progress[COUNTER_LIMIT];
 
 static struct setup setups[COUNTER_LIMIT];
 static uint64_t running;
-static uint64_t asserted; /* the counter's condition held in the last cycle */
-static uint64_t stuck;
+static uint64_t asserted;     /* the counter's condition held in the last cycle */
+static uint64_t stuck, spent; /* for seeded faults */
 static unsigned seen[NO_EVENT + 1];
 
 static enum event event_of(uint16_t code)
@@ -147,6 +147,7 @@ void counters_reconfigure(void)
     if (FAULT(ONE_COUNTER_AT_A_TIME))
         running &= -running;
     stuck &= running;
+    spent &= running;
     asserted &= running;
     FOR_EACH_COUNTER (counter, running & ~before)
         start(counter);
@@ -185,7 +186,7 @@ uint64_t counter_room(unsigned counter)
 
 static void overflow(unsigned counter)
 {
-    bool again = has(counters.status, counter);
+    bool again = has(spent, counter);
 
     if (!FAULT(STATUS_NEVER_SET) && part.version >= 2)
         counters.status |= bit(FAULT(STATUS_WRONG_BIT) ? 0 : counter);
@@ -193,6 +194,7 @@ static void overflow(unsigned counter)
         pmi_request();
     else if (FAULT(FREEZE_AT_ANY_OVERFLOW))
         pmi_freeze();
+    spent |= bit(counter);
     if (FAULT(STOPS_AT_OVERFLOW)) {
         counters.value[counter] = 0;
         stuck |= bit(counter);
