@@ -27,6 +27,7 @@ struct cpu_source {
     X(SEP, "sep", 1, 0, EDX, 11) \
     X(DS, "ds", 1, 0, EDX, 21) \
     X(MONITOR, "monitor", 1, 0, ECX, 3) \
+    X(DS_CPL, "ds-cpl", 1, 0, ECX, 4) \
     X(VMX, "vmx", 1, 0, ECX, 5) \
     X(SMX, "smx", 1, 0, ECX, 6) \
     X(PDCM, "pdcm", 1, 0, ECX, 15) \
@@ -57,6 +58,9 @@ enum cpu_feature {
     CPU_FEATURE_COUNT
 };
 
+#define CORE_TYPE_EFFICIENT 0x20
+#define CORE_TYPE_PERFORMANCE 0x40
+
 struct cpu_info {
     char vendor[13];
     char hypervisor[13]; /* empty if it gives no name */
@@ -65,6 +69,7 @@ struct cpu_info {
     unsigned family; /* the display values */
     unsigned model;
     unsigned stepping;
+    unsigned core_type; /* CORE_TYPE_, or 0 */
     unsigned physical_bits;
     unsigned linear_bits;
     u64 features; /* a bit for each cpu_feature */

@@ -10,6 +10,8 @@ enum erratum {
     ERRATUM_RESERVED_COUNTER_BITS_IGNORED,
     ERRATUM_RDPMC_REACHES_THE_L3,    /* indexes beyond the core's counters are valid */
     ERRATUM_FAR_TRANSFERS_OVERCOUNT, /* so do VM entries and exits */
+    ERRATUM_PEBS_INTERRUPT_IS_LATE,  /* by one record */
+    ERRATUM_PEBS_STATUS_IS_LOST,     /* bit 62 is set only if a PMI freezes the counters */
 };
 
 /* If this processor has it, Intel's name for it or else our source; otherwise NULL. */

@@ -35,3 +35,11 @@ fault_t try_wrmsr(u32 index, u64 value)
                      : "memory");
     return fault;
 }
+
+u64 smi_count(void)
+{
+    u64 count;
+
+    try_rdmsr(MSR_SMI_COUNT, &count);
+    return count;
+}

@@ -43,3 +43,6 @@ void wrmsr(u32 index, u64 value);
 /* These return the fault instead of raising it. A read that faults gives 0. */
 fault_t try_rdmsr(u32 index, u64 *value);
 fault_t try_wrmsr(u32 index, u64 value);
+
+/* The SMIs since the reset; always 0 on a processor that does not count them. */
+u64 smi_count(void);

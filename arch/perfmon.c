@@ -3,15 +3,13 @@
 #include "arch/errata.h"
 
 #define LEAF_PERFMON 0x0a
-#define LEAF_CORE_TYPE 0x1a
 #define LEAF_PERFMON_EXTENDED 0x23
 #define SUBLEAF_COUNTERS 1
 #define SUBLEAF_EVENTS 3
+#define SUBLEAF_PEBS 4
 
 #define HAS_EXTENDED_LEAF BIT(8) /* in leaf 7, subleaf 1, EAX */
 #define ANY_THREAD_DEPRECATED BIT(15)
-#define CORE_TYPE BITS(31, 24)
-#define CORE_TYPE_PERFORMANCE 0x40
 
 static u64 counter_set(u64 general, u64 fixed)
 {
@@ -49,6 +47,7 @@ static void decode_extended_leaf(struct perfmon *perfmon, const struct cpu_sourc
         perfmon->version && cpuid_read(source, 7, 1, CPUID_EAX) & HAS_EXTENDED_LEAF;
     if (perfmon->has_extended_leaf)
         subleaves = cpuid_read(source, LEAF_PERFMON_EXTENDED, 0, CPUID_EAX);
+    perfmon->lists_architectural_pebs = subleaves & BIT(SUBLEAF_PEBS);
     perfmon->listed = perfmon->basic_counters;
     perfmon->events = perfmon->basic_events;
     if (subleaves & BIT(SUBLEAF_COUNTERS))
@@ -59,11 +58,8 @@ static void decode_extended_leaf(struct perfmon *perfmon, const struct cpu_sourc
         perfmon->events = cpuid_read(source, LEAF_PERFMON_EXTENDED, SUBLEAF_EVENTS, CPUID_EAX);
 }
 
-static u64 known_counters(struct perfmon *perfmon, const struct cpu_info *cpu,
-                          const struct cpu_source *source)
+static u64 known_counters(struct perfmon *perfmon, const struct cpu_info *cpu)
 {
-    u32 core_type = field_of(cpuid_read(source, LEAF_CORE_TYPE, 0, CPUID_EAX), CORE_TYPE);
-
     /* In a virtual machine the lack of the leaf means that there are no counters. */
     if (!perfmon->version && cpu->intel && !cpu_info_has(cpu, CPU_HYPERVISOR) &&
         (cpu->family == 15 || (cpu->family == 6 && cpu->model < 0x0e))) {
@@ -74,7 +70,7 @@ static u64 known_counters(struct perfmon *perfmon, const struct cpu_info *cpu,
     if (perfmon->version >= 2 && erratum_of(cpu, ERRATUM_FIXED_COUNTERS_UNLISTED))
         return counter_set(0, low_bits(3));
     if (perfmon->version >= 5 && erratum_of(cpu, ERRATUM_HYBRID_LISTS_COMMON_COUNTERS) &&
-        cpu_info_has(cpu, CPU_HYBRID) && core_type == CORE_TYPE_PERFORMANCE)
+        cpu_info_has(cpu, CPU_HYBRID) && cpu->core_type == CORE_TYPE_PERFORMANCE)
         return counter_set(low_bits(8), low_bits(4));
     return 0;
 }
@@ -87,7 +83,7 @@ struct perfmon perfmon_decode(const struct cpu_source *source)
     cpu_decode(&cpu, source);
     decode_basic_leaf(&perfmon, source);
     decode_extended_leaf(&perfmon, source);
-    perfmon.hidden = known_counters(&perfmon, &cpu, source) & ~perfmon.listed;
+    perfmon.hidden = known_counters(&perfmon, &cpu) & ~perfmon.listed;
     if (cpu_info_has(&cpu, CPU_PDCM) &&
         !source->read_msr(IA32_PERF_CAPABILITIES, &perfmon.capabilities))
         perfmon.capabilities = 0;

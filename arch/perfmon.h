@@ -46,7 +46,7 @@ struct perfmon {
     u64 basic_counters;
     u32 basic_events;
 
-    bool has_extended_leaf;
+    bool has_extended_leaf, lists_architectural_pebs;
     u64 listed; /* by leaf 23H where it has a list, else by leaf 0AH */
     u64 hidden; /* what this model is known to have beyond that */
     u32 events; /* a bit for each architectural_event that is available */

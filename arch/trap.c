@@ -46,6 +46,14 @@ void trap_set_gate(unsigned vector, unsigned rights, enum interrupt_stack stack)
     low->idt32[vector] = gate_descriptor(SEL_CODE32, trap_entry_point(vector, 32), rights);
 }
 
+void trap_divert(unsigned vector, u64 target)
+{
+    u64 offset_bits = gate_descriptor(0, UINT32_MAX, 0);
+
+    idt[vector].low = (idt[vector].low & ~offset_bits) | gate_descriptor(0, (u32)target, 0);
+    idt[vector].high = target >> 32;
+}
+
 void trap_set_task_gate(unsigned vector, u16 tss_selector)
 {
     low->idt32[vector] = gate_descriptor(tss_selector, 0, SEG_PRESENT | SEG_TYPE_TASK_GATE);

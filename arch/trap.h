@@ -52,6 +52,9 @@ enum trap_action trap_dispatch(struct trap_frame *frame);
 /* Changes a vector's 64-bit and 32-bit gates. `rights` has the type, the DPL and SEG_PRESENT. */
 void trap_set_gate(unsigned vector, unsigned rights, enum interrupt_stack stack);
 
+/* Points a vector's 64-bit gate at other code than the kernel's. */
+void trap_divert(unsigned vector, u64 target);
+
 /* Makes a vector's 32-bit gate a task gate. */
 void trap_set_task_gate(unsigned vector, u16 tss_selector);
 

@@ -5,11 +5,16 @@
 
 #define DEBUGCTL_BTF BIT(1)
 #define DEBUGCTL_BUS_LOCK_DETECT BIT(2)
+#define DEBUGCTL_FREEZE_LBR BIT(11)
 #define DEBUGCTL_FREEZE_COUNTERS BIT(12)
 #define DEBUGCTL_FREEZE_IN_SMM BIT(14)
 
 /* No processor has given these a meaning. */
 #define DEBUGCTL_RESERVED BITS(63, 16)
+
+/* Nor these, below them. */
+#define DEBUGCTL_GAPS BITS(5, 3)
+#define DEBUGCTL_GAPS_OF_NETBURST BITS(15, 7)
 
 #define MSR_MEMORY_CTRL 0x33
 #define MEMORY_CTRL_SPLIT_LOCK_AC BIT(29)

@@ -111,6 +111,22 @@ static struct gate arm(const struct trial *trial)
     return gate;
 }
 
+static void await_a_late_pmi(void)
+{
+    spin(PMI_PATIENCE_TURNS, NULL);
+    clock_delay_us(PMI_PATIENCE_US);
+}
+
+bool pmi_is_waiting(void)
+{
+    bool waiting;
+
+    await_a_late_pmi();
+    waiting = apic_is_pending(VECTOR_PMI);
+    apic_reset();
+    return waiting;
+}
+
 static void call_with_pmis(const struct trial *trial, const struct gate *gate)
 {
     struct trap_handler previous =
@@ -119,8 +135,7 @@ static void call_with_pmis(const struct trial *trial, const struct gate *gate)
     apic_set_pmi_entry(trial->lvt);
     interrupts_on();
     counted_call(gate, trial->code, trial->turns, trial->data);
-    spin(PMI_PATIENCE_TURNS, NULL);
-    clock_delay_us(PMI_PATIENCE_US);
+    await_a_late_pmi();
     interrupts_off();
     apic_set_pmi_entry(LVT_MASKED);
     trap_set_handler(previous);
@@ -150,25 +165,16 @@ static u64 run_once(const struct trial *trial)
     return sum;
 }
 
-/* Always 0 on a processor that does not count them. */
-static u64 smis_so_far(void)
-{
-    u64 count;
-
-    try_rdmsr(MSR_SMI_COUNT, &count);
-    return count;
-}
-
 void trial_run(struct trial *trial)
 {
     u64 least = UINT64_MAX;
-    u64 smis = smis_so_far();
+    u64 smis = smi_count();
 
     for (unsigned run = 1, clean = 0; clean < CLEAN_RUNS; run++) {
         u64 smis_before = smis;
         u64 sum = run_once(trial);
 
-        smis = smis_so_far();
+        smis = smi_count();
         if (smis - smis_before > trial->raises_smis && run < MOST_RUNS)
             continue;
         /* Two runs that agree were not disturbed. */

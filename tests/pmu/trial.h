@@ -67,6 +67,10 @@ bool trial_check(struct check_site site, const struct trial *trial, unsigned cou
 u64 usable_counters(void);
 void trial_keep_busy(struct trial *trial, unsigned counter, u64 flags);
 
+/* With interrupts off: whether VECTOR_PMI is pending, or soon is. It is dropped, and its entry
+ * masked. */
+bool pmi_is_waiting(void);
+
 /* Whether far transfers, VM entries and VM exits count for more than they are. */
 bool transfers_overcount(void);
 #define MOST_OVERCOUNT 64UL

@@ -5,6 +5,7 @@
 #include "counters.h"
 #include "faults.h"
 #include "part.h"
+#include "pebs.h"
 
 #define RETIRE_WIDTH 2
 #define SLOTS_IN_A_CYCLE 4
@@ -14,6 +15,7 @@
 /* In cycles. */
 #define SERIALIZING_DELAY 20
 #define MISPREDICTION_DELAY 12
+#define FIRST_LEVEL_DELAY 4
 #define LAST_LEVEL_DELAY 10
 #define MEMORY_DELAY 100
 #define FAULTY_HALT_DELAY 50000000
@@ -46,6 +48,11 @@ static void end_cycles(unsigned count, enum event cause)
     retired_in_cycle = 0;
 }
 
+uint64_t core_clock(void)
+{
+    return cycle_number;
+}
+
 void core_settle(void)
 {
     if (retired_in_cycle)
@@ -58,18 +65,21 @@ static void stall(unsigned cycles, enum event cause)
     end_cycles(cycles, cause);
 }
 
-static void touch(uint64_t linear, bool flush)
+/* Returns how long it took. */
+static unsigned touch(uint64_t linear, bool flush)
 {
     uint64_t tag = linear / LINE_SIZE + 1;
     uint64_t *near = &first_level[tag % LENGTH(first_level)];
     uint64_t *far = &last_level[tag % LENGTH(last_level)];
+    unsigned delay = flush || *near == tag ? 0 : *far == tag ? LAST_LEVEL_DELAY : MEMORY_DELAY;
 
-    if (!flush && *near != tag) {
-        stall(*far == tag ? LAST_LEVEL_DELAY : MEMORY_DELAY, BACKEND_BOUND);
+    if (delay) {
+        stall(delay, BACKEND_BOUND);
         counters_note(LLC_REFERENCES, 1);
         counters_note(LLC_MISSES, *far != tag);
     }
     *near = *far = flush ? 0 : tag;
+    return FIRST_LEVEL_DELAY + delay;
 }
 
 static void use_memory(const struct step *step)
@@ -84,9 +94,12 @@ static void use_memory(const struct step *step)
         if (!operand_is_memory(&it->operand[i]))
             continue;
         uint64_t linear = operand_address(it, i, &step->before);
+        bool flush = it->is.mnemonic == ZYDIS_MNEMONIC_CLFLUSH ||
+                     it->is.mnemonic == ZYDIS_MNEMONIC_CLFLUSHOPT;
+        unsigned latency = touch(linear, flush);
 
-        touch(linear, it->is.mnemonic == ZYDIS_MNEMONIC_CLFLUSH ||
-                          it->is.mnemonic == ZYDIS_MNEMONIC_CLFLUSHOPT);
+        if (!flush && it->operand[i].actions & ZYDIS_OPERAND_ACTION_MASK_READ)
+            pebs_load((struct load){linear, latency, latency >= MEMORY_DELAY});
         if (it->operand[i].actions & ZYDIS_OPERAND_ACTION_MASK_WRITE)
             code_overwritten(linear);
     }
@@ -161,7 +174,7 @@ static bool is_hidden_in_a_handler(const struct step *step)
     return inside && FAULT(HANDLERS_NOT_COUNTED);
 }
 
-static void account_retirement(const struct step *step)
+static void account_retirement(struct step *step)
 {
     const struct instruction *it = &step->instruction;
 
@@ -172,7 +185,8 @@ static void account_retirement(const struct step *step)
     retire(counts_as_branch(step));
     if (it->branch == FAR_TRANSFER && part.oddities & OVERCOUNTS_FAR_TRANSFERS)
         retire(true);
-    if (is_mispredicted(step)) {
+    step->mispredicted = is_mispredicted(step);
+    if (step->mispredicted) {
         counters_note(BRANCH_MISSES, 1);
         stall(MISPREDICTION_DELAY, BAD_SPECULATION);
     }
@@ -180,7 +194,7 @@ static void account_retirement(const struct step *step)
         core_settle();
 }
 
-void core_account(const struct step *step)
+void core_account(struct step *step)
 {
     bool v86 = has(step->before.reg[RFLAGS], FLAG_VM);
 

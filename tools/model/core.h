@@ -7,7 +7,10 @@
 
 #include "step.h"
 
-void core_account(const struct step *step);
+void core_account(struct step *step);
+
+/* The cycles so far. */
+uint64_t core_clock(void);
 
 /* Work in ring 0 that QEMU knows nothing of. */
 void core_invent(unsigned instructions, unsigned branches);

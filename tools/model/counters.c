@@ -4,6 +4,7 @@
 
 #include "faults.h"
 #include "part.h"
+#include "pebs.h"
 #include "pmi.h"
 
 #define FAULTY_EARLINESS 64
@@ -35,11 +36,11 @@ static enum event event_of(uint16_t code)
         [BAD_SPECULATION] = 0x0073, [FRONTEND_BOUND] = 0x019c, [RETIRING] = 0x02c2,
         [LBR_INSERTS] = 0x01e4,
     };
-    enum event event = CORE_CYCLES;
 
-    while (event < NO_EVENT && (codes[event] != code || !has(part.events, event)))
-        event++;
-    return event;
+    for (enum event event = CORE_CYCLES; event <= LBR_INSERTS; event++)
+        if (codes[event] == code && has(part.events, event))
+            return event;
+    return pebs_event_of(code);
 }
 
 static struct setup general_setup(uint64_t select)
@@ -179,7 +180,8 @@ bool counter_interrupts(unsigned counter)
 
 uint64_t counter_room(unsigned counter)
 {
-    uint64_t room = ~counters.value[counter] & ones(counter_width(counter));
+    uint64_t room =
+        pebs_is_armed(counter) ? 0 : ~counters.value[counter] & ones(counter_width(counter));
 
     return FAULT(PMI_EARLY) && room >= FAULTY_EARLINESS ? room - FAULTY_EARLINESS : room;
 }
@@ -190,6 +192,9 @@ static void overflow(unsigned counter)
 
     if (!FAULT(STATUS_NEVER_SET) && part.version >= 2)
         counters.status |= bit(FAULT(STATUS_WRONG_BIT) ? 0 : counter);
+    /* The overflow's interrupt then waits for the record. */
+    if (pebs_arm(counter) && !FAULT(PMI_BEFORE_THE_RECORD))
+        return;
     if (setups[counter].interrupts && !FAULT(PMI_EARLY) && !(again && FAULT(PMI_ONLY_ONCE)))
         pmi_request();
     else if (FAULT(FREEZE_AT_ANY_OVERFLOW))
@@ -211,6 +216,8 @@ void counter_advance(unsigned counter, uint64_t amount)
         return;
     if (FAULT(DRIFTS) && setups[counter].event == INSTRUCTIONS)
         amount -= (old + amount) / 1000 - old / 1000 - (amount == 1 && old % 1000 == 999);
+    if (amount)
+        pebs_count(counter);
     counters_progress[counter] += amount;
     counters.value[counter] = (old & ~highest) | ((old + amount) & highest);
     if (FAULT(NEVER_WRAPS))

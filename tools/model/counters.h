@@ -18,6 +18,7 @@ enum event {
     FRONTEND_BOUND,
     RETIRING,
     LBR_INSERTS,
+    SLOW_LOADS, /* from here on they are not architectural */
     NO_EVENT
 };
 

@@ -28,8 +28,8 @@ static void amend_leaf_1(uint32_t reg[4])
     uint32_t follows_cr4 = reg[ECX] & bit(27);
 
     reg[EAX] = reading(1, 0, EAX);
-    restrict_features(1, 0, reg, ECX, bit(15));
-    restrict_features(1, 0, reg, EDX, 0);
+    restrict_features(1, 0, reg, ECX, bit(2) | bit(4) | bit(15));
+    restrict_features(1, 0, reg, EDX, bit(21));
     reg[ECX] = (reg[ECX] & ~bit(27)) | follows_cr4 | bit(31) | (TRAIT(VMX) ? bit(5) : 0);
 }
 
@@ -38,7 +38,7 @@ static void amend_leaf_7(uint32_t subleaf, uint32_t reg[4])
     restrict_features(7, subleaf, reg, EAX, subleaf == 0 ? UINT32_MAX : bit(8));
     restrict_features(7, subleaf, reg, EBX, 0);
     restrict_features(7, subleaf, reg, ECX, 0);
-    restrict_features(7, subleaf, reg, EDX, subleaf == 0 ? bit(15) : 0);
+    restrict_features(7, subleaf, reg, EDX, subleaf == 0 ? bit(15) | bit(19) : 0);
 }
 
 /* The name and the brand say what this is, in the header of any kernel that prints them. */
@@ -60,6 +60,7 @@ void cpuid_amend(uint32_t leaf, uint32_t subleaf, uint32_t reg[4])
     switch (leaf) {
     case 0:
     case 0x1a:
+    case 0x1c:
         copy(leaf, 0, reg);
         break;
     case 1:

@@ -1,24 +1,49 @@
 #include "debugctl.h"
 
+#include "faults.h"
 #include "msr.h"
 #include "part.h"
 
 #define DEBUGCTL 0x1d9
+#define NETBURST_SHIFT 4
 
 uint64_t debugctl;
+
+static uint64_t mask_of(enum debugctl_flag flag)
+{
+    if (!part.netburst || flag < TRACE_MESSAGES)
+        return bit(flag);
+    return flag <= NO_TRACE_IN_USER_RINGS ? bit(flag - NETBURST_SHIFT) : 0;
+}
+
+bool debugctl_has(enum debugctl_flag flag)
+{
+    return debugctl & mask_of(flag);
+}
+
+void debugctl_clear(enum debugctl_flag flag)
+{
+    debugctl &= ~mask_of(flag);
+}
 
 static void store(unsigned slot, uint64_t value)
 {
     (void)slot;
     debugctl = value;
+    if (part.stack == ARCHITECTURAL_STACK && !FAULT(LBR_OLD_FLAG_WORKS))
+        debugctl_clear(RECORD_LAST_BRANCHES);
 }
 
 struct msr debugctl_msr(uint32_t index)
 {
-    uint64_t bits = ones(2) | ones(7) << 6 |
-                    (has(part.capabilities, CAN_FREEZE_IN_SMM) ? bit(FREEZE_WHILE_IN_SMM) : 0);
+    uint64_t bits = mask_of(RECORD_LAST_BRANCHES) | mask_of(STEP_ON_BRANCHES);
 
     if (index != DEBUGCTL)
         return FOREIGN_MSR;
-    return (struct msr){MSR_PRESENT, debugctl, .refused = ~bits, .store = store};
+    for (enum debugctl_flag flag = TRACE_MESSAGES; flag <= FREEZE_COUNTERS_ON_PMI; flag++)
+        bits |= mask_of(flag);
+    if (has(part.capabilities, CAN_FREEZE_IN_SMM))
+        bits |= mask_of(FREEZE_WHILE_IN_SMM);
+    return (struct msr){MSR_PRESENT, debugctl, .store = store,
+                        .refused = FAULT(DEBUGCTL_TAKES_ANYTHING) ? 0 : ~bits};
 }

@@ -1,7 +1,5 @@
 #include "intercept.h"
 
-#include <string.h>
-
 #include "core.h"
 #include "counters.h"
 #include "cpuid.h"
@@ -10,42 +8,10 @@
 #include "msr.h"
 #include "readings.h"
 #include "vmx.h"
+#include "watch.h"
 
 #define CR4_PCE 8
 #define RDPMC_FIXED 30
-
-static bool is_prefix(uint8_t byte)
-{
-    return byte == 0x66 || byte == 0xf3 || byte >> 4 == 4;
-}
-
-/* A match inside another instruction does no harm: QEMU stops only where one starts. */
-static void watch_part(const struct loadable *part)
-{
-    static const uint8_t ours[] = {0x30, 0x32, 0x33, 0xa2}; /* WRMSR, RDMSR, RDPMC, CPUID */
-
-    for (uint64_t at = 0; at + 1 < part->size; at++) {
-        const uint8_t *code = part->bytes + at;
-        bool of_vmx = code[0] == 0x0f && at + 2 < part->size && vmx_has_opcode(code + 1);
-
-        if (!of_vmx && (code[0] != 0x0f || !memchr(ours, code[1], sizeof(ours))))
-            continue;
-        for (uint64_t start = at;; start--) {
-            machine_breakpoint(part->linear + start, true);
-            if (part->physical != part->linear)
-                machine_breakpoint(part->physical + start, true);
-            if (!start || !is_prefix(part->bytes[start - 1]))
-                break;
-        }
-    }
-}
-
-void intercept_watch(const struct kernel_file *kernel)
-{
-    for (size_t i = 0; i < kernel->part_count; i++)
-        if (kernel->parts[i].executable)
-            watch_part(&kernel->parts[i]);
-}
 
 static uint64_t edx_eax(void)
 {
@@ -99,6 +65,7 @@ static void step_wrmsr(struct step *step)
     uint64_t value = edx_eax();
 
     if (step_take(step, treatment_of(&msr, msr_takes(&msr, value))) && msr.kind == MSR_PRESENT) {
+        watch_aliases();
         loop_abandon();
         core_settle();
         msr.store(msr.slot, value);

@@ -3,6 +3,8 @@
 #include <string.h>
 
 #include "counters.h"
+#include "debug_store.h"
+#include "lbr.h"
 #include "pmi.h"
 
 #define LONGEST_BODY 256
@@ -167,6 +169,7 @@ static void skip(void)
         return;
     FOR_EACH_COUNTER (counter, counters_running())
         counter_advance(counter, samples * in_a_sample(counter));
+    lbr_repeat(&last_branch, samples * SAMPLED_TURNS);
 }
 
 static bool closes_a_loop(const struct step *step)
@@ -179,7 +182,7 @@ static bool closes_a_loop(const struct step *step)
 
 void loop_observe(const struct step *step)
 {
-    if (try_to_repair() || repair.due || step->interrupted || pmi_is_under_way() ||
+    if (try_to_repair() || repair.due || step->interrupted || pmi_is_under_way() || bts_is_on() ||
         has(cpu.reg[RFLAGS], FLAG_TF) || (step->instruction.branch && !closes_a_loop(step))) {
         loop_start_over();
         return;

@@ -170,21 +170,36 @@ void machine_step_instead(const void *code, size_t size)
     memory_write(place, original, size);
 }
 
-void machine_store_through_cpu(uint64_t linear, uint32_t value)
+/* Executes code of our own, and returns what that leaves in EDX:EAX. */
+static uint64_t borrow_the_cpu(const void *code, size_t size, uint32_t eax)
 {
     struct cpu old = cpu;
+    uint64_t result;
+
+    machine_set(RAX, eax);
+    machine_set(RFLAGS, old.reg[RFLAGS] & ~bit(FLAG_TF));
+    set_step_flags(STEP_ALONE);
+    machine_step_instead(code, size);
+    set_step_flags(STEP_WITH_INTERRUPTS);
+    result = cpu.reg[RDX] << 32 | (uint32_t)cpu.reg[RAX];
+    memcpy(cpu.reg, old.reg, sizeof(cpu.reg));
+    return result;
+}
+
+void machine_store_through_cpu(uint64_t linear, uint32_t value)
+{
     uint8_t code[9] = {0xa3}; /* MOV [address], EAX */
     uint64_t offset = linear - linear_address(&cpu, DS, 0);
 
     memcpy(code + 1, &offset, sizeof(offset));
-    machine_set(RAX, value);
-    machine_set(RFLAGS, old.reg[RFLAGS] & ~bit(FLAG_TF));
-    set_step_flags(STEP_ALONE);
-    machine_step_instead(code, 1 + cpu.code_bits / 8);
-    set_step_flags(STEP_WITH_INTERRUPTS);
-    machine_set(RAX, old.reg[RAX]);
-    machine_set(RFLAGS, old.reg[RFLAGS]);
-    machine_set(RIP, old.reg[RIP]);
+    borrow_the_cpu(code, 1 + cpu.code_bits / 8, value);
+}
+
+uint64_t machine_time_stamp(void)
+{
+    const unsigned only_in_ring_0 = 2;
+
+    return cpu.ring && has(cpu.cr4, only_in_ring_0) ? 0 : borrow_the_cpu("\x0f\x31", 2, 0);
 }
 
 void machine_set(enum reg reg, uint64_t value)
@@ -257,4 +272,23 @@ void physical_write(uint64_t address, const void *bytes, size_t size)
     use_physical_addresses(true);
     memory_write(address, bytes, size);
     use_physical_addresses(false);
+}
+
+const char *mappings(void)
+{
+    return qemu_monitor("info tlb");
+}
+
+/* Its lines read "LINEAR: PHYSICAL FLAGS", and the third flag is P for a large page. */
+bool next_mapping(const char **rest, struct mapping *page)
+{
+    char *next;
+
+    page->linear = strtoull(*rest, &next, 16);
+    if (*next != ':' || !strchr(next, '\n'))
+        return false;
+    page->physical = strtoull(next + 1, &next, 16);
+    page->size = bit(next[3] == 'P' ? 21 : 12);
+    *rest = strchr(next, '\n');
+    return true;
 }

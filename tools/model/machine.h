@@ -73,6 +73,9 @@ void machine_step_instead(const void *code, size_t size);
 /* Has the processor store a word, in 32-bit or 64-bit code, and leaves its state as it was. */
 void machine_store_through_cpu(uint64_t linear, uint32_t value);
 
+/* Has it read the time-stamp counter, and leaves its state as it was. */
+uint64_t machine_time_stamp(void);
+
 /* QEMU learns of it when it next runs. */
 void machine_set(enum reg reg, uint64_t value);
 void machine_breakpoint(uint64_t linear, bool on);
@@ -89,6 +92,15 @@ uint64_t memory_number(uint64_t linear, size_t size);
 
 void physical_read(uint64_t address, void *bytes, size_t size);
 void physical_write(uint64_t address, const void *bytes, size_t size);
+
+struct mapping {
+    uint64_t linear, physical;
+    uint64_t size; /* a large page is taken for 2 MiB */
+};
+
+/* Lists the pages that are mapped. The list lasts until the monitor is next asked. */
+const char *mappings(void);
+bool next_mapping(const char **rest, struct mapping *page);
 
 /* The hexadecimal number that follows a label in the monitor's output. */
 uint64_t number_after(const char *text, const char *label);

@@ -5,8 +5,11 @@
 #include <string.h>
 
 #include "counters.h"
+#include "debug_store.h"
+#include "debugctl.h"
 #include "faults.h"
 #include "intercept.h"
+#include "lbr.h"
 #include "loader.h"
 #include "loop.h"
 #include "part.h"
@@ -16,6 +19,7 @@
 #include "readings.h"
 #include "smm.h"
 #include "vmx.h"
+#include "watch.h"
 
 #define USAGE \
     "usage: assay-model [--cpu NAME | --cpu-dump FILE] [--fault NAME]... [--trait NAME]...\n" \
@@ -113,7 +117,8 @@ static void choose_processor(void)
 
 static bool must_follow(void)
 {
-    return counters_running() || pmi_is_under_way() || vmx_in_guest() || cpu.in_smm;
+    return counters_running() || pmi_is_under_way() || lbr_is_on() || bts_is_on() ||
+           debugctl_has(STEP_ON_BRANCHES) || vmx_in_guest() || cpu.in_smm;
 }
 
 static _Noreturn void run(void)
@@ -147,7 +152,8 @@ int main(int count, char **words)
                                       .long_mode = has(reading(0x80000001, 0, EDX), 29)});
     machine_attach(asked.until_halt);
     loader_boot(&kernel, asked.command_line);
-    intercept_watch(&kernel);
+    watch_kernel(&kernel);
     counters_reset();
+    lbr_reset();
     run();
 }

@@ -13,6 +13,11 @@ static void ignore(unsigned slot, uint64_t value)
     (void)value;
 }
 
+bool is_canonical(uint64_t address)
+{
+    return sign_extended(address, 48) == address;
+}
+
 struct msr msr_read_only(uint64_t value)
 {
     return (struct msr){MSR_PRESENT, value, .store = FAULT(READ_ONLY_ACCEPTED) ? ignore : NULL};
@@ -24,7 +29,7 @@ static struct msr describing_msr(uint32_t index)
 
     if (index == PERF_CAPABILITIES)
         return part.has_capabilities ? msr_read_only(part.capabilities) : MISSING_MSR;
-    if (index == MISC_ENABLE && part.intel)
+    if (index == MISC_ENABLE && (part.intel || part.version))
         return (struct msr){MSR_PRESENT, msr_reading(index, fast_strings | counters_available),
                             .store = ignore};
     return FOREIGN_MSR;
@@ -32,8 +37,8 @@ static struct msr describing_msr(uint32_t index)
 
 struct msr msr_find(uint32_t index)
 {
-    static struct msr (*const units[])(uint32_t) = {describing_msr, counter_msr, debugctl_msr,
-                                                    smm_msr, vmx_msr};
+    static struct msr (*const units[])(uint32_t) = {
+        describing_msr, counter_msr, debugctl_msr, lbr_msr, store_msr, pebs_msr, smm_msr, vmx_msr};
     struct msr msr = FOREIGN_MSR;
 
     for (size_t i = 0; i < LENGTH(units) && msr.kind == MSR_OF_QEMU; i++)

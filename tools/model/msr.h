@@ -26,10 +26,14 @@ struct msr {
 struct msr msr_find(uint32_t index);
 bool msr_takes(const struct msr *msr, uint64_t value);
 
+bool is_canonical(uint64_t address);
 struct msr msr_read_only(uint64_t value);
 
 /* The units. Each answers FOREIGN_MSR for what is not its own. */
 struct msr counter_msr(uint32_t index);
 struct msr debugctl_msr(uint32_t index);
+struct msr lbr_msr(uint32_t index);
+struct msr store_msr(uint32_t index);
+struct msr pebs_msr(uint32_t index);
 struct msr smm_msr(uint32_t index);
 struct msr vmx_msr(uint32_t index);

@@ -2,7 +2,9 @@
 
 #include "readings.h"
 
-#define CORE2 (CPUID_IS_A_BRANCH | NO_SMI_COUNT | THREE_FIXED_COUNTERS)
+#define CORE2 (CPUID_IS_A_BRANCH | NO_SMI_COUNT | THREE_FIXED_COUNTERS | PEBS_INTERRUPT_IS_LATE)
+#define LATER REFUSES_PIN_CONTROL
+#define EFFICIENT_CORE 0x20
 #define PERFORMANCE_CORE 0x40
 
 struct part part;
@@ -11,29 +13,60 @@ struct part part;
  */
 static const struct generation {
     uint8_t models[12];
-    uint64_t capabilities;
+    uint32_t capabilities;
+    enum stack_style stack;
+    enum pebs_style pebs;
     unsigned oddities;
 } generations[] = {
-    {{0x0f, 0x16}, 0x82, CORE2 | IGNORES_RESERVED_BITS},
-    {{0x17, 0x1d}, 0x10c2, CORE2},
-    {{0x1c, 0x26, 0x27, 0x35, 0x36}, 0xc1, NO_SMI_COUNT | THREE_FIXED_COUNTERS},
-    {{0x37, 0x4a, 0x4c, 0x5a, 0x57, 0x85}, 0x32c1, 0},
-    {{0x4d}, 0x32c1, OVERCOUNTS_FAR_TRANSFERS},
-    {{0x5c}, 0x33c6, 0},
-    {{0x5f}, 0x33c6, OVERCOUNTS_FAR_TRANSFERS},
-    {{0x7a}, 0x33c7, 0},
-    {{0x96, 0x9c}, 0x74c7, 0},
-    {{0x86}, 0x74c7, OVERCOUNTS_FAR_TRANSFERS},
-    {{0x1a, 0x1e, 0x1f, 0x2e, 0x25, 0x2c, 0x2f}, 0x11c3, 0},
-    {{0x2a, 0x2d, 0x3a, 0x3e}, 0x31c3, REFUSES_PIN_CONTROL},
-    {{0x3c, 0x3f, 0x45, 0x46, 0x3d, 0x47, 0x4f, 0x56}, 0x32c4, REFUSES_PIN_CONTROL},
-    {{0x4e, 0x5e, 0x55, 0x8e, 0x9e, 0xa5, 0xa6}, 0x33c5, REFUSES_PIN_CONTROL},
-    {{0x6a, 0x6c, 0x7d, 0x7e, 0x8c, 0x8d, 0xa7}, 0x74c5, REFUSES_PIN_CONTROL},
-    {{0x97, 0x9a, 0xb7, 0xba, 0xbf}, 0x74ff, REFUSES_PIN_CONTROL | HIDES_COUNTERS_IF_HYBRID},
-    {{0x8f, 0xcf, 0xbe}, 0x74ff, REFUSES_PIN_CONTROL},
-    {{0xaa, 0xac, 0xad, 0xae, 0xb5}, 0x75ff, REFUSES_PIN_CONTROL},
-    {{0xaf}, 0x75ff, REFUSES_PIN_CONTROL | OVERCOUNTS_FAR_TRANSFERS},
-    {{0}, 0x76ff, REFUSES_PIN_CONTROL},
+    {{0x0f, 0x16}, 0x82, STACK_OF_4, PEBS_OF_CORE2, CORE2 | IGNORES_RESERVED_BITS},
+    {{0x17, 0x1d}, 0x10c2, STACK_OF_4, PEBS_OF_CORE2, CORE2},
+    {{0x1c, 0x26, 0x27, 0x35, 0x36},
+     0xc1,
+     STACK_OF_8,
+     PEBS_OF_CORE2,
+     NO_SMI_COUNT | THREE_FIXED_COUNTERS},
+    {{0x37, 0x4a, 0x4c, 0x5a},
+     0x32c1,
+     FILTERED_STACK_OF_8,
+     PEBS_OF_SILVERMONT,
+     JUMP_FILTERS_TAKE_CALLS},
+    {{0x4d},
+     0x32c1,
+     FILTERED_STACK_OF_8,
+     PEBS_OF_SILVERMONT,
+     JUMP_FILTERS_TAKE_CALLS | OVERCOUNTS_FAR_TRANSFERS},
+    {{0x57, 0x85}, 0x32c3, HIGH_STACK_OF_8, PEBS_OF_SILVERMONT, 0},
+    {{0x5c}, 0x33c6, CALL_STACK_OF_32, PEBS_OF_GOLDMONT, 0},
+    {{0x5f}, 0x33c6, CALL_STACK_OF_32, PEBS_OF_GOLDMONT, OVERCOUNTS_FAR_TRANSFERS},
+    {{0x7a}, 0x33c7, CALL_STACK_OF_32, PEBS_ANYWHERE, 0},
+    {{0x96, 0x9c}, 0x74c7, CALL_STACK_OF_32, PEBS_ANYWHERE, 0},
+    {{0x86}, 0x74c7, CALL_STACK_OF_32, PEBS_ANYWHERE, OVERCOUNTS_FAR_TRANSFERS},
+    {{0x1a, 0x1e, 0x1f, 0x2e, 0x25, 0x2c, 0x2f},
+     0x11c3,
+     STACK_OF_16,
+     PEBS_OF_NEHALEM,
+     JUMP_FILTERS_TAKE_CALLS},
+    {{0x2a, 0x2d, 0x3a, 0x3e}, 0x31c3, STACK_OF_16, PEBS_OF_SANDY_BRIDGE, LATER},
+    {{0x3c, 0x3f, 0x45, 0x46, 0x3d, 0x47, 0x4f, 0x56},
+     0x32c4,
+     CALL_STACK_OF_16,
+     PEBS_OF_SANDY_BRIDGE,
+     LATER},
+    {{0x4e, 0x5e, 0x55, 0x8e, 0x9e, 0xa5, 0xa6},
+     0x33c5,
+     CALL_STACK_OF_32,
+     PEBS_OF_SANDY_BRIDGE,
+     LATER},
+    {{0x6a, 0x6c, 0x7d, 0x7e, 0x8c, 0x8d, 0xa7}, 0x74c5, CALL_STACK_OF_32, PEBS_ANYWHERE, LATER},
+    {{0x97, 0x9a, 0xb7, 0xba, 0xbf},
+     0x74ff,
+     NO_STACK,
+     PEBS_OF_GOLDEN_COVE,
+     LATER | HIDES_COUNTERS_IF_HYBRID},
+    {{0x8f, 0xcf, 0xbe}, 0x74ff, NO_STACK, PEBS_OF_GOLDEN_COVE, LATER},
+    {{0xaa, 0xac, 0xad, 0xae, 0xb5}, 0x75ff, NO_STACK, PEBS_OF_GOLDEN_COVE, LATER},
+    {{0xaf}, 0x75ff, NO_STACK, PEBS_ANYWHERE, LATER | OVERCOUNTS_FAR_TRANSFERS},
+    {{0}, 0x76ff, STACK_OF_16, PEBS_ANYWHERE, LATER},
 };
 
 static struct generation generation(void)
@@ -90,6 +123,23 @@ static void apply_leaf_23(void)
         part.later_select_bits |= bit(36);
 }
 
+static void find_recorders(void)
+{
+    uint64_t unavailable = msr_reading(0x1a0, 0);
+
+    part.netburst = part.intel && part.family == 15;
+    part.stack = part.netburst ? NETBURST_STACK : generation().stack;
+    if (has(reading(7, 0, EDX), 19))
+        part.stack = ARCHITECTURAL_STACK;
+    part.has_debug_store = has(reading(1, 0, EDX), 21);
+    part.has_bts = part.has_debug_store && !has(unavailable, 11);
+    part.qualifies_bts = has(reading(1, 0, ECX), 4);
+    if (part.has_debug_store && !has(unavailable, 12) && part.version >= 2)
+        part.pebs = generation().pebs;
+    if (part.pebs == PEBS_OF_GOLDEN_COVE && slice(reading(0x1a, 0, EAX), 24, 8) == EFFICIENT_CORE)
+        part.pebs = PEBS_ANYWHERE;
+}
+
 void part_identify(const char *name)
 {
     uint32_t signature = reading(1, 0, EAX);
@@ -110,6 +160,7 @@ void part_identify(const char *name)
 
     find_counters();
     apply_leaf_23();
+    find_recorders();
     if (part.version && (part.general >> (part.version >= 6 ? 16 : 8) || part.fixed >> 7 ||
                          part.general_width - 1 > 63 || part.fixed_width > 64))
         quit("%s lists more counters, or wider ones, than there are MSRs for", name);

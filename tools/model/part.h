@@ -5,6 +5,7 @@
 
 /* Bits of IA32_PERF_CAPABILITIES. */
 enum capability {
+    PEBS_IS_A_TRAP = 6,
     CAN_FREEZE_IN_SMM = 12,
     CAN_WRITE_FULL_WIDTH = 13,
     CAN_ADAPT_PEBS = 14,
@@ -19,6 +20,34 @@ enum oddity {
     THREE_FIXED_COUNTERS = 16,
     OVERCOUNTS_FAR_TRANSFERS = 32,
     HIDES_COUNTERS_IF_HYBRID = 64,
+    PEBS_INTERRUPT_IS_LATE = 128,
+    JUMP_FILTERS_TAKE_CALLS = 256,
+};
+
+/* The registers of the branch stack. */
+enum stack_style {
+    NO_STACK,
+    STACK_OF_4,
+    STACK_OF_8,
+    FILTERED_STACK_OF_8,
+    HIGH_STACK_OF_8,
+    STACK_OF_16,
+    CALL_STACK_OF_16,
+    CALL_STACK_OF_32,
+    NETBURST_STACK,
+    ARCHITECTURAL_STACK,
+};
+
+/* Which events are precise, and on which counters. */
+enum pebs_style {
+    NO_PEBS,
+    PEBS_OF_CORE2,
+    PEBS_OF_SILVERMONT,
+    PEBS_OF_GOLDMONT,
+    PEBS_OF_NEHALEM,
+    PEBS_OF_SANDY_BRIDGE,
+    PEBS_OF_GOLDEN_COVE,
+    PEBS_ANYWHERE,
 };
 
 struct part {
@@ -35,6 +64,11 @@ struct part {
     uint64_t capabilities;
     bool has_tsx;
     uint64_t later_select_bits;
+
+    bool netburst;
+    enum stack_style stack;
+    bool has_debug_store, has_bts, qualifies_bts;
+    enum pebs_style pebs;
 };
 
 extern struct part part;

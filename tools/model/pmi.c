@@ -1,12 +1,12 @@
 #include "pmi.h"
 
 #include <inttypes.h>
-#include <stdlib.h>
 #include <string.h>
 
 #include "counters.h"
 #include "debugctl.h"
 #include "faults.h"
+#include "lbr.h"
 #include "machine.h"
 #include "part.h"
 #include "qemu.h"
@@ -26,7 +26,8 @@ void pmi_freeze(void)
 {
     bool streamlined = (part.version >= 4) != FAULT(FREEZE_IN_THE_OTHER_FORM);
 
-    if ((!has(debugctl, FREEZE_COUNTERS_ON_PMI) && !FAULT(FREEZE_UNASKED)) || FAULT(FREEZE_IGNORED))
+    lbr_freeze();
+    if ((!debugctl_has(FREEZE_COUNTERS_ON_PMI) && !FAULT(FREEZE_UNASKED)) || FAULT(FREEZE_IGNORED))
         return;
     if (streamlined)
         counters.status |= bit(STATUS_COUNTERS_FROZEN);
@@ -64,23 +65,20 @@ static bool leads_to_the_apic(uint64_t linear)
     return strstr(text, "gpa:") && number_after(text, "gpa:") == APIC;
 }
 
-/* Where the kernel has mapped it, or 0. The monitor's lines read "LINEAR: PHYSICAL FLAGS". */
+/* Where the kernel has mapped it, or 0. */
 static uint64_t find_the_apic(void)
 {
     static uint64_t known = APIC;
     uint64_t nearest = UINT64_MAX;
+    struct mapping page;
 
     if (leads_to_the_apic(known))
         return known;
-    for (const char *line = qemu_monitor("info tlb"); line; line = strchr(line + 1, '\n')) {
-        char *rest;
-        uint64_t linear = strtoull(line, &rest, 16);
-        uint64_t distance = *rest == ':' ? APIC - strtoull(rest + 1, NULL, 16) : UINT64_MAX;
-
-        /* It may lie inside a large page. */
-        if (distance < nearest) {
-            nearest = distance;
-            known = linear + distance;
+    /* It may lie inside a page of any size. */
+    for (const char *rest = mappings(); next_mapping(&rest, &page);) {
+        if (APIC - page.physical < nearest) {
+            nearest = APIC - page.physical;
+            known = page.linear + nearest;
         }
     }
     return leads_to_the_apic(known) ? known : 0;

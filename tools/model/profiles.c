@@ -23,8 +23,10 @@
 
 /* clang-format off */
 const struct profile profiles[] = {
-    {"version1", "a Core 2 as a hypervisor may show it, with version 1 and no debug store",
-     INTEL("a", "10676", "2201") "cpuid a 0 7280201 0 0 0\n" "msr 1a0 1881\n"},
+    {"version1", "a Core 2 as a hypervisor may show it, with version 1, LBR format 0 and no debug store",
+     INTEL("a", "10676", "a201") "cpuid a 0 7280201 0 0 0\n" "msr 1a0 1881\n" "msr 345 0\n"},
+    {"prescott", "Pentium 4, with NetBurst's LBR and BTS; its counters are not modelled",
+     INTEL("5", "f43", "649d")},
     {"merom", "an early Core 2, which hides its fixed counters and ignores reserved bits",
      INTEL("a", "6f6", "e3bd") "cpuid a 0 7280202 0 0 0\n"},
     {"core2", "Core 2 (Penryn), version 2",
@@ -35,21 +37,32 @@ const struct profile profiles[] = {
      INTEL("b", "106a4", "98e3bd") "cpuid a 0 7300403 40 0 603\n"},
     {"haswell", "Haswell, with full-width writes",
      INTEL("d", "306c3", "7ffafbff") "cpuid a 0 7300403 0 0 603\n"},
-    {"skylake", "Skylake, version 4",
+    {"skylake", "Skylake, version 4, with LBR format 5 and PEBS format 3",
      INTEL("16", "506e3", "7ffafbbf") "cpuid a 0 7300404 0 0 603\n"},
     {"goldmont", "Goldmont as a server (Denverton), which over-counts far transfers",
      INTEL("15", "506f1", "4ff8ebbf") "cpuid a 0 7300404 0 0 603\n"},
+    {"tremont", "Tremont, with LBR format 7",
+     INTEL("1b", "906c0", "4ff8ebbf") "cpuid a 0 7300405 0 7 8603\n"},
+    {"unknown", "a model number that nobody knows, with a stack of 16 branches",
+     INTEL("16", "e06e0", "7ffafbbf") "cpuid a 0 7300404 0 0 603\n" "msr 345 33c3\n"},
     {"icelake", "Ice Lake, version 5, with top-down slots",
      INTEL("1b", "706e5", "7ffafbbf") "cpuid a 0 8300805 0 f 8604\n"},
     {"alderlake", "a performance core of Alder Lake, which lists too few counters",
      INTEL("20", "90672", "7ffafbbf") HYBRID("40000001") "cpuid a 0 7300605 0 7 8603\n"
      "cpuid 1c 0 4000000b 7 7 0\n"},
+    {"meteorlake", "a performance core of Meteor Lake, with PEBS format 5",
+     INTEL("23", "a06a4", "7ffafbff") HYBRID("40000002") "cpuid 7 1 100 0 0 0\n"
+     "cpuid a 0 7300805 0 7 8603\n" "cpuid 1c 0 4000000b 7 7 0\n" "cpuid 23 0 b 0 0 0\n"
+     "cpuid 23 1 ff f 0 0\n" "cpuid 23 3 dff 0 0 0\n"},
     {"lioncove", "a performance core of Lunar Lake, version 6, with ten general counters",
      INTEL("23", "b06d1", "7ffafbff") HYBRID("40000003") VERSION_6("3ff", "f", "1dff")
      "cpuid 1c 0 4000000b 7 f0007 0\n"},
     {"skymont", "an efficient core of Lunar Lake, with a hole among its fixed counters",
      INTEL("23", "b06d1", "7ffafbff") HYBRID("20000003") VERSION_6("ff", "77", "1f7f")
      "cpuid 1c 0 c000000b 7 f0007 0\n"},
+    {"wildcat", "Wildcat Lake, whose architectural PEBS is announced and not modelled",
+     INTEL("23", "d0651", "7ffafbff") HYBRID("40000004") VERSION_6("3ff", "f", "1dff")
+     "cpuid 1c 0 4000000b 7 f0007 0\n" "msr 1a0 1081\n" "msr 345 7fff\n"},
     {0},
 };
 /* clang-format on */

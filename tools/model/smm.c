@@ -17,7 +17,7 @@ static uint64_t strays;
 
 void smm_cross(bool entered)
 {
-    if (!has(debugctl, FREEZE_WHILE_IN_SMM) || FAULT(SMM_FREEZE_IGNORED))
+    if (!debugctl_has(FREEZE_WHILE_IN_SMM) || FAULT(SMM_FREEZE_IGNORED))
         return;
     core_settle();
     counters.enables = entered ? 0 : counters_present();

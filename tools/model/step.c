@@ -2,7 +2,10 @@
 
 #include <string.h>
 
+#include "branches.h"
+#include "btf.h"
 #include "core.h"
+#include "pebs.h"
 #include "shortcut.h"
 #include "smm.h"
 
@@ -44,7 +47,7 @@ static void execute(const struct step *step, enum treatment treatment)
 }
 
 /* If an event has just been delivered from the step's code segment: the offset that it saved. */
-static bool find_frame(const struct step *step, uint64_t *saved)
+static bool find_frame(struct step *step, uint64_t *saved)
 {
     size_t size = cpu.long_mode ? 8 : cpu.protected_mode ? 4 : 2;
     uint64_t top = linear_address(&cpu, SS, cpu.reg[RSP] & ones(cpu.stack_bits));
@@ -58,6 +61,7 @@ static bool find_frame(const struct step *step, uint64_t *saved)
         *saved = 0;
         memcpy(saved, words + error_code * size, size);
         memcpy(&selector, words + (error_code + 1) * size, size == 8 ? size : 2);
+        step->saved_flags_at = top + (error_code + 2) * size;
         if (selector == step->before.selector[CS])
             return true;
     }
@@ -71,7 +75,7 @@ static bool is_repeated(const struct instruction *it)
 }
 
 /* Whether the processor is where the instruction alone would have left it. */
-static bool went_on(const struct step *step)
+static bool went_on(struct step *step)
 {
     const struct instruction *it = &step->instruction;
     uint64_t moved = (cpu.reg[RSP] - step->before.reg[RSP]) & ones(cpu.stack_bits);
@@ -105,6 +109,13 @@ static bool condition_held(const struct step *step)
     return step->went_to != it->next;
 }
 
+/* QEMU spends a step on a look at its APIC. */
+static bool was_idle(const struct step *step)
+{
+    return step->instruction.target != step->before.reg[RIP] &&
+           memcmp(cpu.reg, step->before.reg, RFLAGS * sizeof(cpu.reg[0])) == 0;
+}
+
 static void classify(struct step *step)
 {
     const struct instruction *it = &step->instruction;
@@ -123,11 +134,22 @@ static void classify(struct step *step)
 
 bool step_take(struct step *step, enum treatment treatment)
 {
+    bool hidden = btf_hide_the_flag(step);
+    bool idle;
+
     execute(step, treatment);
-    classify(step);
+    idle = was_idle(step);
+    if (!idle)
+        classify(step);
+    if (hidden)
+        btf_restore_the_flag(step);
+    if (idle)
+        return false;
     if (cpu.cr3 != step->before.cr3 || cpu.cr0 != step->before.cr0)
         code_forget();
     core_account(step);
+    pebs_assist(step);
+    branches_record(step);
     if (cpu.in_smm != step->before.in_smm)
         smm_cross(cpu.in_smm);
     return step->retired;

@@ -6,11 +6,13 @@
 struct step {
     struct instruction instruction;
     struct cpu before;
-    bool ran;         /* the instruction, or one iteration of a string instruction */
-    bool retired;     /* all of it */
-    bool taken;       /* it is a branch, and was taken */
-    uint64_t went_to; /* the offset at which the program goes on */
-    bool interrupted; /* an event was delivered, instead of it or after it */
+    bool ran;     /* the instruction, or one iteration of a string instruction */
+    bool retired; /* all of it */
+    bool taken;   /* it is a branch, and was taken */
+    bool mispredicted;
+    uint64_t went_to;        /* the offset at which the program goes on */
+    bool interrupted;        /* an event was delivered, instead of it or after it */
+    uint64_t saved_flags_at; /* then the linear address of the flags that it pushed */
 };
 
 enum treatment {

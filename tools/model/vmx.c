@@ -6,6 +6,7 @@
 #include "counters.h"
 #include "debugctl.h"
 #include "faults.h"
+#include "lbr.h"
 #include "msr.h"
 #include "part.h"
 
@@ -18,6 +19,7 @@ enum field {
     ENTRY_LOAD_LIST = 0x200a,
     GUEST_DEBUGCTL = 0x2802,
     GUEST_ENABLES = 0x2808,
+    GUEST_LBR_CONTROL = 0x2816,
     HOST_ENABLES = 0x2c04,
     PROCESSOR_CONTROLS = 0x4002,
     EXIT_CONTROLS = 0x400c,
@@ -44,7 +46,9 @@ enum control {
     WIDE_ADDRESSES = 9,
     EXIT_LOADS_ENABLES = 12,
     EXIT_SAVES_ENABLES = 30,
+    EXIT_CLEARS_LBR = 26,
     ENTRY_LOADS_ENABLES = 13,
+    ENTRY_LOADS_LBR = 21,
 };
 
 enum reason {
@@ -85,6 +89,7 @@ struct msr vmx_msr(uint32_t index)
 {
     uint32_t global = part.version >= 2 ? UINT32_MAX : 0;
     uint32_t saving = part.version >= 5 ? bit(EXIT_SAVES_ENABLES) : 0;
+    uint32_t lbr = part.stack == ARCHITECTURAL_STACK ? UINT32_MAX : 0;
 
     switch (TRAIT(VMX) ? index : 0) {
     case 0x3a: /* locked, with VMXON allowed */
@@ -96,9 +101,11 @@ struct msr vmx_msr(uint32_t index)
     case 0x482:
         return controls(0x401e172, bit(RDPMC_EXITING) | bit(USE_MSR_BITMAPS));
     case 0x483:
-        return controls(0x36dff, bit(WIDE_ADDRESSES) | (bit(EXIT_LOADS_ENABLES) & global) | saving);
+        return controls(0x36dff, bit(WIDE_ADDRESSES) | (bit(EXIT_LOADS_ENABLES) & global) | saving |
+                                     (bit(EXIT_CLEARS_LBR) & lbr));
     case 0x484:
-        return controls(0x11ff, bit(WIDE_ADDRESSES) | (bit(ENTRY_LOADS_ENABLES) & global));
+        return controls(0x11ff, bit(WIDE_ADDRESSES) | (bit(ENTRY_LOADS_ENABLES) & global) |
+                                    (bit(ENTRY_LOADS_LBR) & lbr));
     case 0x485:
         return msr_read_only(0);
     case 0x486: /* the bits of CR0 that must be set, then those that may; then CR4's */
@@ -162,7 +169,11 @@ static void enter(void)
 
     core_settle();
     current->launched = true;
-    debugctl = field[GUEST_DEBUGCTL];
+    if (!FAULT(ENTRY_KEEPS_RECORDING)) {
+        debugctl = field[GUEST_DEBUGCTL];
+        if (has(field[ENTRY_CONTROLS], ENTRY_LOADS_LBR))
+            lbr_control = field[GUEST_LBR_CONTROL];
+    }
     if (has(field[ENTRY_CONTROLS], ENTRY_LOADS_ENABLES) && !FAULT(ENTRY_KEEPS_ENABLES))
         counters.enables = field[GUEST_ENABLES];
     process_list(ENTRY_LOAD_LIST, ENTRY_LOAD_COUNT, false);
@@ -182,11 +193,16 @@ static void leave(const struct step *step, enum reason reason)
     field[GUEST_RSP] = cpu.reg[RSP];
     field[GUEST_RFLAGS] = cpu.reg[RFLAGS];
     field[GUEST_DEBUGCTL] = debugctl;
+    field[GUEST_LBR_CONTROL] = lbr_control;
     if (has(field[EXIT_CONTROLS], EXIT_SAVES_ENABLES) && !FAULT(EXIT_SAVES_NO_ENABLES))
         field[GUEST_ENABLES] = counters.enables;
     process_list(EXIT_STORE_LIST, EXIT_STORE_COUNT, true);
 
-    debugctl = 0;
+    if (!FAULT(EXIT_KEEPS_RECORDING)) {
+        debugctl = 0;
+        if (has(field[EXIT_CONTROLS], EXIT_CLEARS_LBR))
+            lbr_control = 0;
+    }
     if (has(field[EXIT_CONTROLS], EXIT_LOADS_ENABLES) && !FAULT(EXIT_KEEPS_ENABLES))
         counters.enables = field[HOST_ENABLES];
     process_list(EXIT_LOAD_LIST, EXIT_LOAD_COUNT, false);

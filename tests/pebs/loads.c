@@ -1,0 +1,81 @@
+/* The latency, the address and the source of loads (18.17.1.2). Only a random few are sampled. */
+#include "kernel/borrow.h"
+#include "kernel/memory.h"
+#include "tests/pebs/sampling.h"
+
+#define LOADS 32768
+#define LOAD_PERIOD 512
+#define OFFSET 0x128
+
+/* Above any hit in the first cache, and below any trip to memory. */
+#define SLOW 32
+
+static bool samples_loads(u64 unused)
+{
+    (void)unused;
+    return ds_caps()->slow_loads.counters & pmu_counters() &&
+           (ds_caps()->format < FIRST_ADAPTIVE_FORMAT || ds_caps()->adaptive);
+}
+
+static const struct need need_load_latency = {
+    samples_loads, 0, "no event for load latency is known", .first = NEED_FORMAT(1)};
+
+static struct sampling *sample_loads(const struct label *loop)
+{
+    struct sampling *it = sampling_new(0, LONG_PERIOD);
+
+    REQUIRE(
+        CHECK_FAULT(msr_borrow(MSR_PEBS_LD_LAT, SLOW), NO_FAULT, "setting the latency threshold"));
+    sampling_use(it, ds_caps()->slow_loads, ds_caps()->slow_loads.counters, 0, LOAD_PERIOD);
+    it->enables = pebs_enables_for_loads(it->counters);
+    it->groups = ds_caps()->adaptive ? GROUP_MEMORY : 0;
+    it->regs.rip = label_ip(loop, MODE_LONG);
+    it->regs.rbx = (u64)pages_alloc(1) + OFFSET;
+    it->regs.rdi = LOADS;
+    sampling_run(it);
+    return it;
+}
+
+static struct sampling *sample_misses(void)
+{
+    struct sampling *it = sample_loads(LABEL(missing_loop));
+
+    REQUIRE(CHECK_RANGE(it->count, 1, it->capacity, "records of %u loads from memory", LOADS));
+    return it;
+}
+
+TEST(pebs, load, data_address, "18.17.1.2", "a sampled load's record holds its linear address",
+     NEEDS(&need_load_latency))
+{
+    struct sampling *it = sample_misses();
+
+    for (size_t i = 0; i < it->count; i++)
+        CHECK_HEX(sampling_record(it, i).load.address, it->regs.rbx, "the address in record %zu",
+                  i);
+}
+
+TEST(
+    pebs, load, latency_and_source, "18.17.1.2",
+    "a load from memory is recorded as slower than the threshold, and as no hit in the first cache",
+    NEEDS(&need_load_latency))
+{
+    struct sampling *it = sample_misses();
+
+    for (size_t i = 0; i < it->count; i++) {
+        struct sampled_load load = sampling_record(it, i).load;
+
+        check_context("record %zu", i);
+        CHECK_RANGE(load.latency, SLOW, UINT32_MAX, "the latency");
+        if (!ds_caps()->load_source_needs_help)
+            CHECK_EQ((load.source & SOURCE_KIND) == SOURCE_FIRST_LEVEL, false,
+                     "the source is the first cache");
+    }
+}
+
+TEST(pebs, load, threshold, "18.17.1.2",
+     "loads that are quicker than the threshold are not sampled", NEEDS(&need_load_latency))
+{
+    sample_misses();
+    CHECK_EQ(sample_loads(LABEL(hitting_loop))->count, 0,
+             "records of %u loads from the first cache", LOADS);
+}

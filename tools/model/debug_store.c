@@ -1,0 +1,88 @@
+#include "debug_store.h"
+
+#include "debugctl.h"
+#include "faults.h"
+#include "msr.h"
+#include "part.h"
+#include "pmi.h"
+
+#define DS_AREA 0x600
+#define PREDICTED 4
+
+uint64_t ds_area;
+
+static void store(unsigned slot, uint64_t value)
+{
+    (void)slot;
+    ds_area = value;
+}
+
+struct msr store_msr(uint32_t index)
+{
+    if (index != DS_AREA)
+        return FOREIGN_MSR;
+    if (!part.has_debug_store)
+        return MISSING_MSR;
+    return (struct msr){MSR_PRESENT, ds_area & ones(FAULT(DS_AREA_TRUNCATED) ? 32 : 64),
+                        .accepts = FAULT(DS_AREA_TAKES_ANYTHING) ? NULL : is_canonical,
+                        .store = store};
+}
+
+bool buffer_read(unsigned offset, struct buffer *buffer)
+{
+    return memory_read(ds_area + offset, buffer, sizeof(*buffer));
+}
+
+void buffer_append(unsigned offset, struct buffer *buffer, const void *record, size_t size)
+{
+    memory_write(buffer->index, record, size);
+    buffer->index += size;
+    memory_write(ds_area + offset + offsetof(struct buffer, index), &buffer->index,
+                 sizeof(buffer->index));
+}
+
+bool bts_is_on(void)
+{
+    bool messages = debugctl_has(TRACE_MESSAGES), stored = debugctl_has(STORE_THE_TRACE);
+
+    return part.has_bts && ((messages && stored) || (stored && FAULT(BTS_WITHOUT_TR)) ||
+                            (messages && FAULT(BTS_WITHOUT_BTS)));
+}
+
+static bool skips_ring(unsigned ring)
+{
+    return part.qualifies_bts && !FAULT(BTS_RINGS_IGNORED) &&
+           debugctl_has(ring ? NO_TRACE_IN_USER_RINGS : NO_TRACE_IN_RING_0);
+}
+
+void bts_record(const struct transfer *transfer)
+{
+    static bool losing;
+    uint64_t record[] = {transfer->from.linear, transfer->to.linear,
+                         transfer->mispredicted ? 0 : bit(PREDICTED)};
+    size_t size = sizeof(record) - (FAULT(BTS_RECORD_TOO_SHORT) ? sizeof(uint64_t) : 0);
+    bool circular =
+        FAULT(BTS_ALWAYS_WRAPS) || (!debugctl_has(INTERRUPT_WHEN_FULL) && !FAULT(BTS_NEVER_WRAPS));
+    struct buffer buffer;
+
+    if (!bts_is_on() || skips_ring(transfer->ring) || !buffer_read(BTS_BUFFER, &buffer))
+        return;
+    if (losing) {
+        losing = false;
+        return;
+    }
+    if (buffer.index + size > buffer.maximum && !FAULT(BTS_OVERRUN)) {
+        if (!circular)
+            return;
+        buffer.index = buffer.base;
+    }
+    if (FAULT(BTS_INDEX_STUCK))
+        memory_write(buffer.index, record, size);
+    else
+        buffer_append(BTS_BUFFER, &buffer, record, size);
+    /* The threshold interrupts a circular buffer too (the note in 18.7.8.3). */
+    if ((buffer.index >= buffer.threshold && !FAULT(BTS_NO_INTERRUPT)) ||
+        (debugctl_has(INTERRUPT_WHEN_FULL) && FAULT(BTS_INTERRUPT_EARLY)))
+        pmi_request();
+    losing = FAULT(BTS_LOSES_ONE_AT_THRESHOLD) && buffer.index == buffer.threshold;
+}

@@ -1,0 +1,210 @@
+#include "pebs.h"
+
+#include "debug_store.h"
+#include "debugctl.h"
+#include "faults.h"
+#include "msr.h"
+#include "part.h"
+#include "pmi.h"
+
+enum {
+    PEBS_ENABLE = 0x3f1,
+    PEBS_DATA_CFG = 0x3f2,
+    PEBS_LD_LAT = 0x3f6,
+};
+
+#define ONE_LOAD_TAGGED_IN 4
+#define MOST_SHADOW 8
+
+static uint64_t enables, groups, latency_threshold = UINT16_MAX;
+static uint64_t armed, triggered;
+static unsigned shadow[COUNTER_LIMIT]; /* events that an armed counter still lets pass */
+static struct load last_load;
+
+static const struct precise_event {
+    enum pebs_style style;
+    uint16_t code;
+    enum event event;
+    uint32_t counters;
+} precise_events[] = {
+    {PEBS_OF_CORE2, 0x00c0, INSTRUCTIONS, 1},
+    {PEBS_OF_CORE2, 0x00c5, BRANCH_MISSES, 1},
+    {PEBS_OF_SILVERMONT, 0x00c4, BRANCHES, 1},
+    {PEBS_OF_GOLDMONT, 0x00c0, INSTRUCTIONS, 1},
+    {PEBS_OF_GOLDMONT, 0x00c4, BRANCHES, 1},
+    {PEBS_OF_NEHALEM, 0x01c0, INSTRUCTIONS, 0xf},
+    {PEBS_OF_NEHALEM, 0x04c4, BRANCHES, 0xf},
+    {PEBS_OF_NEHALEM, 0x100b, SLOW_LOADS, 0xf},
+    {PEBS_OF_SANDY_BRIDGE, 0x01c0, INSTRUCTIONS, 2},
+    {PEBS_OF_SANDY_BRIDGE, 0x04c4, BRANCHES, 0xf},
+    {PEBS_OF_SANDY_BRIDGE, 0x01cd, SLOW_LOADS, 8},
+    {PEBS_OF_GOLDEN_COVE, 0x00c0, INSTRUCTIONS, ~1U},
+    {PEBS_OF_GOLDEN_COVE, 0x00c4, BRANCHES, ~0U},
+    {PEBS_OF_GOLDEN_COVE, 0x01cd, SLOW_LOADS, ~1U},
+    {PEBS_ANYWHERE, 0x00c0, INSTRUCTIONS, ~0U},
+    {PEBS_ANYWHERE, 0x00c4, BRANCHES, ~0U},
+    {PEBS_ANYWHERE, 0x01cd, SLOW_LOADS, ~3U},
+};
+
+static struct precise_event precise_event(uint16_t code)
+{
+    for (size_t i = 0; i < LENGTH(precise_events); i++)
+        if (precise_events[i].style == part.pebs && precise_events[i].code == code)
+            return precise_events[i];
+    return (struct precise_event){.event = NO_EVENT};
+}
+
+enum event pebs_event_of(uint16_t code)
+{
+    return precise_event(code).event;
+}
+
+static bool is_adaptive(void)
+{
+    return has(part.capabilities, CAN_ADAPT_PEBS);
+}
+
+/* Before adaptive PEBS, the upper bits turn on load latency. */
+static uint64_t enable_bits(void)
+{
+    if (is_adaptive())
+        return counters_present();
+    if (part.pebs == PEBS_OF_NEHALEM || part.pebs == PEBS_OF_SANDY_BRIDGE)
+        return 0xf0000000f;
+    return part.pebs == PEBS_ANYWHERE ? part.general : 1;
+}
+
+static void store(unsigned index, uint64_t value)
+{
+    *(index == PEBS_ENABLE     ? &enables
+      : index == PEBS_DATA_CFG ? &groups
+                               : &latency_threshold) = value;
+    armed &= enables;
+}
+
+struct msr pebs_msr(uint32_t index)
+{
+    struct msr msr = {MSR_PRESENT, .store = store, .slot = index};
+
+    if (index != PEBS_ENABLE && index != PEBS_DATA_CFG && index != PEBS_LD_LAT)
+        return FOREIGN_MSR;
+    if (!part.pebs || (index == PEBS_DATA_CFG && !is_adaptive()) ||
+        (index == PEBS_LD_LAT && pebs_format() == 0))
+        return MISSING_MSR;
+    msr.value = index == PEBS_ENABLE     ? enables
+                : index == PEBS_DATA_CFG ? groups
+                                         : latency_threshold;
+    msr.refused = ~(index == PEBS_ENABLE     ? enable_bits()
+                    : index == PEBS_DATA_CFG ? 0x3f00000f
+                                             : ones(16));
+    return msr;
+}
+
+static bool can_sample(unsigned counter)
+{
+    struct precise_event event = precise_event(counters.select[counter % FIRST_FIXED]);
+    uint64_t able = event.counters & part.general;
+
+    if (counter >= FIRST_FIXED)
+        return is_adaptive() && !FAULT(PEBS_FIXED_DEAD);
+    if (event.event == SLOW_LOADS && !is_adaptive() && !has(enables, FIRST_FIXED + counter))
+        return false;
+    return has(able, counter) && !(FAULT(PEBS_LAST_COUNTER_DEAD) && able >> counter == 1);
+}
+
+bool pebs_arm(unsigned counter)
+{
+    if (!part.pebs || (!has(enables, counter) && !FAULT(PEBS_WITHOUT_ENABLE)) ||
+        !can_sample(counter) || (FAULT(PEBS_ONE_COUNTER_ONLY) && enables & ones(counter)))
+        return false;
+    armed |= bit(counter);
+    shadow[counter] = TRAIT(SKID) ? random_below(MOST_SHADOW) : 0;
+    shadow[counter] += FAULT(PMI_BEFORE_THE_RECORD) ? 1000 : 0;
+    return true;
+}
+
+bool pebs_is_armed(unsigned counter)
+{
+    return has(armed, counter);
+}
+
+void pebs_count(unsigned counter)
+{
+    if (has(armed, counter) && shadow[counter])
+        shadow[counter]--;
+    else
+        triggered |= armed & bit(counter);
+}
+
+void pebs_load(struct load load)
+{
+    static unsigned loads;
+
+    last_load = load;
+    if (++loads % ONE_LOAD_TAGGED_IN == 0 &&
+        (load.latency > latency_threshold || FAULT(PEBS_THRESHOLD_IGNORED)))
+        counters_note(SLOW_LOADS, 1);
+}
+
+static void reload(unsigned counter)
+{
+    unsigned general_slots = pebs_format() >= 5 ? 32 : 8;
+    unsigned slot = counter < FIRST_FIXED ? counter : general_slots + counter - FIRST_FIXED;
+
+    if (FAULT(PEBS_RELOADS_FROM_SLOT_0))
+        slot = 0;
+    if (!FAULT(PEBS_NO_RELOAD))
+        counters.value[counter] = memory_number(ds_area + PEBS_RESET_VALUES + 8UL * slot, 8) &
+                                  ones(counter_width(counter));
+    if (!FAULT(PEBS_OVERFLOW_STAYS))
+        counters.status &= ~bit(counter);
+    if (counter_interrupts(counter) && !FAULT(PMI_BEFORE_THE_RECORD))
+        pmi_request();
+}
+
+static bool wants_groups(void)
+{
+    FOR_EACH_COUNTER (counter, triggered)
+        if (counter < FIRST_FIXED ? has(counters.select[counter], SELECT_ADAPTIVE)
+                                  : has(counters.fixed_control, 32 + 4 * (counter - FIRST_FIXED)))
+            return true;
+    return FAULT(PEBS_ADAPTIVE_UNASKED);
+}
+
+static void write_record(const struct sample *sample)
+{
+    static unsigned attempts;
+    uint64_t words[MOST_RECORD_WORDS] = {0};
+    size_t size = pebs_build_record(sample, words);
+    size_t lateness = part.oddities & PEBS_INTERRUPT_IS_LATE ? size : 0;
+    struct buffer buffer;
+
+    if (FAULT(NOTHING_RECORDED) || (FAULT(PEBS_EVERY_OTHER_LOST) && ++attempts % 2 == 0) ||
+        (FAULT(BTS_STOPS_THE_OTHERS) && debugctl_has(STORE_THE_TRACE)) ||
+        !buffer_read(PEBS_BUFFER, &buffer) ||
+        (buffer.index + size > buffer.maximum && !FAULT(PEBS_OVERRUN)))
+        return;
+    buffer_append(PEBS_BUFFER, &buffer, words, size - (FAULT(PEBS_RECORD_TOO_SHORT) ? 8 : 0));
+    if (buffer.index - lateness < buffer.threshold && !FAULT(PEBS_INTERRUPT_EARLY))
+        return;
+    if (!FAULT(PEBS_NO_BUFFER_STATUS))
+        counters.status |= bit(STATUS_BUFFER_FULL);
+    if (!FAULT(PEBS_NO_INTERRUPT))
+        pmi_request();
+}
+
+void pebs_assist(const struct step *step)
+{
+    bool trap_like = has(part.capabilities, PEBS_IS_A_TRAP) != FAULT(PEBS_OTHER_TIMING);
+    uint64_t eventing = FAULT(PEBS_EVENTING_IS_NEXT) ? step->went_to : step->before.reg[RIP];
+
+    if (!triggered || cpu.in_smm)
+        return;
+    write_record(&(struct sample){trap_like ? &cpu : &step->before,
+                                  linear_address(&step->before, CS, eventing), triggered, last_load,
+                                  wants_groups() ? groups : 0});
+    FOR_EACH_COUNTER (counter, triggered)
+        reload(counter);
+    armed &= ~triggered;
+    triggered = 0;
+}

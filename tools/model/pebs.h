@@ -1,0 +1,41 @@
+/* Precise event-based sampling, formats 0 to 6 (SDM 18.15.4, 18.17.1). */
+#pragma once
+
+#include "counters.h"
+#include "step.h"
+
+struct load {
+    uint64_t address;
+    unsigned latency;
+    bool from_memory;
+};
+
+/* What this processor's own encodings of precise events count; else NO_EVENT. */
+enum event pebs_event_of(uint16_t code);
+
+/* A counter has overflowed. Returns whether that arms it for a record. */
+bool pebs_arm(unsigned counter);
+bool pebs_is_armed(unsigned counter);
+
+/* A counter has seen its event; and the core has finished a load. */
+void pebs_count(unsigned counter);
+void pebs_load(struct load load);
+
+/* After a step: writes the records that it has triggered. */
+void pebs_assist(const struct step *step);
+
+/* For pebs_record.c. */
+
+struct sample {
+    const struct cpu *state;
+    uint64_t eventing_ip;
+    uint64_t counters; /* that it is for */
+    struct load load;
+    uint64_t groups; /* of MSR_PEBS_DATA_CFG */
+};
+
+#define MOST_RECORD_WORDS 320
+
+/* Returns its size in bytes. */
+size_t pebs_build_record(const struct sample *sample, uint64_t *words);
+unsigned pebs_format(void);
