@@ -113,7 +113,7 @@ struct lbr_caps lbr_decode(const struct cpu_source *source)
     if (cpu_info_has(&cpu, CPU_ARCH_LBR))
         return architectural(source);
     if (!cpu.intel || cpu.family < 6)
-        return (struct lbr_caps){LBR_NONE};
+        return (struct lbr_caps){.kind = LBR_NONE};
 
     if (cpu.family == 15 || (cpu.family == 6 && cpu.model < 0x0f)) {
         caps = before_formats(&cpu);

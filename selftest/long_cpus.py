@@ -1,10 +1,10 @@
-"""`make test-cpus`: no real 64-bit processor's readings make a suite fail on the model."""
+"""`make test-cpus`: no real 64-bit processor's readings, and no profile, make a suite fail."""
 
 import csv
 
 import pytest
 
-from support import MODELLED, SHARED, catalog, needs_shared
+from support import MODELLED, SHARED, catalog, model_list, needs_shared, on_model
 
 
 def rows():
@@ -21,6 +21,16 @@ def test_the_suites_pass(boot, row):
     assert run.names == list(catalog(*MODELLED)), run.stderr
     assert not run.having("fail") and "restart" not in run.text, run.stdout
     assert ("pmu.exact.calls" in run.having("pass")) == (row["perfmon"] != "0")
+    assert ("lbr.stack.wraps" in run.having("pass")) == (row["lbr_kind"] != "not-intel")
+    assert ("bts.branch.fault" in run.having("pass")) == (row["bts"] == "1")
+    assert ("pebs.record.registers" in run.having("pass")) == (
+        row["pebs"] == "1" and row["lbr_kind"] != "netburst")
     if row["perfmon"] != "0":
         counters = int(row["gp_mask"], 16) | int(row["fixed_mask"], 16) << 32
         assert f"counters {counters:#x}," in run.text
+
+
+@pytest.mark.parametrize("profile", model_list("cpus"))
+def test_each_profile_passes_whole(boot, profile):
+    run = on_model(boot, profile, *MODELLED)
+    assert run.status == 0 and "restart" not in run.text, run.stdout

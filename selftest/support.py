@@ -21,8 +21,9 @@ KNOWN_FAILURES = {"bochs": ROOT / "known-failures/bochs-2.7.txt",
                   "qemu": ROOT / "known-failures/qemu-7.2.txt"}
 
 # The suites that the reference model exists for, and its profiles (+ traits) that run them whole.
-MODELLED = ["pmu.*"]
-MODEL_MACHINES = ["version1", "core2+skid+smis", "nehalem", "haswell+skid+smis", "skylake",
+MODELLED = ["pmu.*", "lbr.*", "bts.*", "pebs.*"]
+ALSO_MODELLED = ["debug.btf.*", "debug.debugctl.*"]
+MODEL_MACHINES = ["version1", "core2+skid+smis", "nehalem+vmx", "haswell+skid+smis", "skylake",
                   "icelake", "alderlake+vmx", "skymont"]
 
 # On nested-kvm these hang on when KVM next regains control, so a pass there proves nothing.
@@ -62,7 +63,7 @@ def on_model(boot, machine, *arguments, **options):
 def whole_model_run(boot, profile):
     """It is shuffled, which shows beside the rest that no test rests on another."""
     (machine,) = (x for x in MODEL_MACHINES if x.split("+")[0] == profile.split("+")[0])
-    return on_model(boot, machine, *MODELLED, shuffle=len(machine))
+    return on_model(boot, machine, *MODELLED, *ALSO_MODELLED, shuffle=len(machine))
 
 
 def assert_refused(result, *words):

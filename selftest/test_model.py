@@ -8,7 +8,10 @@ import pytest
 from support import (BUILD, MODEL_MACHINES, ROOT, SHARED, TWISTED, assay, assert_refused, catalog,
                      model_list, needs_shared, on_model, whole_model_run)
 
-QUICK = ["pmu.present.*", "pmu.listed.*", "pmu.write.*", "pmu.control.*", "pmu.exact.far_returns"]
+QUICK = ["pmu.present.*", "pmu.listed.*", "pmu.write.*", "pmu.control.*", "pmu.exact.far_returns",
+         "lbr.format.*", "lbr.stack.*", "lbr.branch.fault", "lbr.control.*", "bts.flags.user_*",
+         "pebs.record.registers", "pebs.ip.*", "pebs.fixed.*", "pebs.threshold.interrupts"]
+OTHER_PROFILES = sorted(set(model_list("cpus")) - {name.split("+")[0] for name in MODEL_MACHINES})
 
 
 @pytest.mark.parametrize("machine", MODEL_MACHINES)
@@ -19,11 +22,24 @@ def test_the_suites_pass(boot, machine):
     assert len(run.having("pass")) > 60
 
 
-@pytest.mark.parametrize("profile", sorted(set(model_list("cpus"))
-                                           - {name.split("+")[0] for name in MODEL_MACHINES}))
+@pytest.mark.parametrize("profile", OTHER_PROFILES)
 def test_the_oddities_of_the_other_profiles_are_allowed_for(boot, profile):
     run = on_model(boot, profile, *QUICK)
-    assert run.status == 0 and "pmu.listed.no_more_general" in run.having("pass"), run.stdout
+    assert run.status == 0 and "lbr.stack.wraps" in run.having("pass"), run.stdout
+
+
+def test_every_format_is_run(boot):
+    runs = [whole_model_run(boot, machine) for machine in MODEL_MACHINES]
+    runs += [on_model(boot, profile, *QUICK) for profile in OTHER_PROFILES]
+
+    def seen(pattern, test):
+        return {re.search(pattern, run.text)[1] for run in runs if test in run.having("pass")}
+
+    assert seen(r"# lbr: ([^,]*),", "lbr.stack.wraps") == {
+        *(f"format {number}" for number in range(8)), "NetBurst's", "architectural"}
+    assert seen(r"PEBS format (\d+)", "pebs.record.registers") == set("0123456")
+    assert "16 entries at 0x680, offsets, probed" in on_model(boot, "unknown", *QUICK).text
+    assert "architectural PEBS" in on_model(boot, "wildcat", *QUICK).notes["pebs.ip.eventing"]
 
 
 def test_counters_that_are_not_listed_are_found(boot):
@@ -31,6 +47,12 @@ def test_counters_that_are_not_listed_are_found(boot):
         boot, "alderlake+vmx").text
     assert "0 fixed of 0 bits, events 0x7f, counters 0x700000003," in on_model(
         boot, "merom", *QUICK).text
+
+
+def test_a_wrong_record_shows_both_lists(boot):
+    run = on_model(boot, "core2", "--fault", "from-and-to-swapped", "lbr.branch.iret")
+    assert ("expected [interrupt_return_from > interrupt_return_to], got [" in
+            run.notes["lbr.branch.iret"])
 
 
 def test_the_header_says_that_it_is_a_model(boot):

@@ -173,4 +173,7 @@ def test_real_cpus_decode_as_expected():
         seen = pure("cpu", dump)
         keys = ["vendor", "family", "model", "stepping", "long_mode", "perfmon", "vmx"]
         keys += ["gp_count", "gp_width", "fixed_count", "fixed_width", "gp_mask", "fixed_mask"]
-        assert {key: seen[key].strip() for key in keys} == {key: row[key].strip() for key in keys}
+        keys += ["lbr_kind", "lbr_depth", "lbr_from", "pebs", "pebs_size", "bts"]
+        keys += [key for key in ("lbr_format", "pebs_format") if row[f"{key}_src"] != "memory"]
+        assert ({key: seen.get(key, "-").strip() for key in keys}
+                == {key: row[key].strip() for key in keys}), dump

@@ -68,7 +68,7 @@ def test_unproven_list_is_exact(boot, bare_bios, nested):
 
 def test_an_unproven_failure_says_so(boot):
     notes = whole_run(boot, "bochs").notes
-    assert "may itself be wrong" in notes["debug.btf.present"]
+    assert "may itself be wrong" in notes["vmx.debug_btf.present"]
     assert "may itself be wrong" not in notes["debug.dr6.sticky_over_step"]
 
 
@@ -88,6 +88,7 @@ def test_an_unproven_failure_says_so(boot):
     ("bochs", "vmx.saved.rf_after_fault", "the saved RF: expected 1, got 0"),
     ("bochs", "vmx.window.nmi_after_blocking", "expected 8 (NMI_WINDOW), got 10 (CPUID)"),
     ("bochs", "vmx.mtf.after_one_instruction", "expected 37 (MONITOR_TRAP_FLAG), got 10 (CPUID)"),
+    ("bochs", "lbr.present.records", "expected no fault, got #GP(0x0)"),
     ("bochs", "pmu.present.counts", "expected no fault, got #GP(0x0)"),
 ])
 def test_reported_faults_are_caught(boot, target, name, words):

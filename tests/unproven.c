@@ -5,8 +5,8 @@
 #include "kernel/test.h"
 
 __attribute__((section(".unproven"), used, aligned(8))) static const struct unproven list[] = {
-    {"*debug?btf.*,*debug?debugctl.reserved_bits_fault,vmx.state.debugctl",
-     "no target has a working IA32_DEBUGCTL"},
+    {"vmx.debug_btf.*,vmx.debug_debugctl.reserved_bits_fault,vmx.state.debugctl",
+     "no target with VMX has a working IA32_DEBUGCTL"},
     {"*debug?bus_lock.traps_when_on", "no target has bus-lock detection"},
     {"*debug?mov_ss.data_trap_into_int3*,*debug?mov_ss.data_trap_into_int_*,"
      "*debug?mov_ss.general_detect_is_not_delayed",

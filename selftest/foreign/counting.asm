@@ -1,5 +1,5 @@
-; A multiboot 1 kernel in 32-bit mode that shares nothing with assay. It prints its command line, and
-; the count of instructions of a long loop. EXIT says how it ends: with a code on port F4H, or -1 to halt.
+; A multiboot 1 kernel in 32-bit mode that shares nothing with assay. It prints its command line,
+; and the instructions and the bytes of a long loop. EXIT is its code for port F4H, or -1 to halt.
 
 bits 32
 section .text

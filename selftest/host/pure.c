@@ -6,6 +6,8 @@
 #include <stdlib.h>
 #include <string.h>
 
+#include "arch/ds_caps.h"
+#include "arch/lbr_caps.h"
 #include "arch/perfmon.h"
 #include "boot/multiboot2.h"
 #include "kernel/acpi.h"
@@ -83,6 +85,23 @@ static void show_acpi(char **arguments)
     printf("\n");
 }
 
+static void show_recorders(const struct cpu_source *source)
+{
+    static const char *const kinds[] = {"not-intel", "p6", "packed", "netburst", "stack", "arch"};
+    struct lbr_caps lbr = lbr_decode(source);
+    struct ds_caps store = ds_decode(source);
+
+    printf("lbr_kind %s\npebs %d\nbts %d\n", kinds[lbr.kind], store.pebs, store.bts);
+    if (lbr.kind != LBR_NONE)
+        printf("lbr_depth %u\nlbr_from %x\n", lbr.depth, lbr.from);
+    if (lbr.kind == LBR_STACK)
+        printf("lbr_format %u\n", lbr.format);
+    if (lbr.kind == LBR_ARCHITECTURAL)
+        printf("lbr_format %s\n", lbr.linear ? "lip" : "eip");
+    if (store.pebs)
+        printf("pebs_format %u\npebs_size %u\n", store.format, store.record_size);
+}
+
 static void show_cpu(char **arguments)
 {
     const struct cpu_source *source = dump_source_open(arguments[0]);
@@ -98,6 +117,7 @@ static void show_cpu(char **arguments)
     printf("fixed_width %u\ngp_mask %lx\nfixed_mask %lx\n", perfmon.fixed_width,
            (perfmon.listed | perfmon.hidden) & ALL_GENERAL,
            (perfmon.listed | perfmon.hidden) >> FIXED(0));
+    show_recorders(source);
     printf("vmx %d\nvmx_msrs %d\n", cpu_info_has(cpu, CPU_VMX), has_msrs);
     for (enum control_word word = 0; word < WORD_COUNT; word++)
         printf("%s %lx\n", control_words[word].name, vmx_default_controls(&caps, word));

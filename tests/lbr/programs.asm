@@ -7,7 +7,7 @@ SEL_USER_DATA equ 0x23
 SEL_USER_CODE64 equ 0x2b
 CHAIN_LINKS equ 80          ; also in programs.h
 
-; It starts with the MSR in ECX and EBP, what starts the recording in EDX:EAX, and what stops it in EBX.
+; ECX and EBP name the MSR. EDX:EAX starts the recording, and EBX stops it.
 %macro OPEN 0
     wrmsr
 %endmacro

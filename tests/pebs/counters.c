@@ -59,7 +59,7 @@ TEST(pebs, several, share_the_buffer, "18.17.1.1",
 {
     static const u64 periods[] = {LONG_PERIOD, 7040};
     u64 able = usual_event().counters & pmu_counters();
-    const unsigned pair[] = {next_bit(able, 0), 63 - __builtin_clzl(able)};
+    const unsigned pair[] = {__builtin_ctzl(able), 63 - __builtin_clzl(able)};
     struct sampling *it = sampling_new(0, LONG_PERIOD);
 
     sampling_use(it, usual_event(), BIT(pair[0]) | BIT(pair[1]), 5, periods[0]);

@@ -1,5 +1,7 @@
 #include "debug_store.h"
 
+#include <string.h>
+
 #include "debugctl.h"
 #include "faults.h"
 #include "msr.h"
@@ -57,7 +59,6 @@ static bool skips_ring(unsigned ring)
 
 void bts_record(const struct transfer *transfer)
 {
-    static bool losing;
     uint64_t record[] = {transfer->from.linear, transfer->to.linear,
                          transfer->mispredicted ? 0 : bit(PREDICTED)};
     size_t size = sizeof(record) - (FAULT(BTS_RECORD_TOO_SHORT) ? sizeof(uint64_t) : 0);
@@ -67,10 +68,8 @@ void bts_record(const struct transfer *transfer)
 
     if (!bts_is_on() || skips_ring(transfer->ring) || !buffer_read(BTS_BUFFER, &buffer))
         return;
-    if (losing) {
-        losing = false;
-        return;
-    }
+    if (FAULT(BTS_LOSES_ONE_AT_THRESHOLD) && buffer.index + size == buffer.threshold)
+        memset(record, 0, sizeof(record));
     if (buffer.index + size > buffer.maximum && !FAULT(BTS_OVERRUN)) {
         if (!circular)
             return;
@@ -84,5 +83,4 @@ void bts_record(const struct transfer *transfer)
     if ((buffer.index >= buffer.threshold && !FAULT(BTS_NO_INTERRUPT)) ||
         (debugctl_has(INTERRUPT_WHEN_FULL) && FAULT(BTS_INTERRUPT_EARLY)))
         pmi_request();
-    losing = FAULT(BTS_LOSES_ONE_AT_THRESHOLD) && buffer.index == buffer.threshold;
 }

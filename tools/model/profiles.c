@@ -23,7 +23,7 @@
 
 /* clang-format off */
 const struct profile profiles[] = {
-    {"version1", "a Core 2 as a hypervisor may show it, with version 1, LBR format 0 and no debug store",
+    {"version1", "a Core 2 as a hypervisor may show it: version 1, LBR format 0, no store",
      INTEL("a", "10676", "a201") "cpuid a 0 7280201 0 0 0\n" "msr 1a0 1881\n" "msr 345 0\n"},
     {"prescott", "Pentium 4, with NetBurst's LBR and BTS; its counters are not modelled",
      INTEL("5", "f43", "649d")},
