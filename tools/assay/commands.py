@@ -91,8 +91,9 @@ def _run_foreign(arguments: argparse.Namespace, target: Target) -> int:
     if arguments.expect or arguments.require:
         raise NoVerdict(f"{arguments.kernel} is no assay kernel, so its tests cannot be named")
     with contextlib.ExitStack() as stack:
-        return foreign.run(target, arguments.globs + arguments.option,
-                           *_open_logs(arguments, stack))
+        status = foreign.run(target, arguments.globs + arguments.option,
+                             *_open_logs(arguments, stack))
+    return status
 
 
 def run(arguments: argparse.Namespace) -> int:
