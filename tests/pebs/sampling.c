@@ -178,8 +178,8 @@ void check_periods(const struct sampling *it, unsigned records)
 
         check_context("%s, record %zu", counter_name(counter).chars, i);
         events = check_planted(it, &sample);
-        /* A fault-like record shows the state before its event. */
-        CHECK_RANGE(events - before, period - 1, period + MOST_SHADOW,
+        /* A fault-like record shows the state before its event, and the way in may count. */
+        CHECK_RANGE(events - before, period - (i ? 1 : MOST_OVERCOUNT), period + MOST_SHADOW,
                     "events since the one before");
         before = events;
     }

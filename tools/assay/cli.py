@@ -67,6 +67,30 @@ def _add_grade(parser: argparse.ArgumentParser) -> None:
     _add_grading(parser, "a known-failure file")
 
 
+def _seconds(word: str) -> int:
+    if not word.isdecimal() or not 1 <= int(word) <= 10**6:
+        raise argparse.ArgumentTypeError(f"{word!r} is not a number from 1 to 1000000")
+    return int(word)
+
+
+def _add_listen(parser: argparse.ArgumentParser) -> None:
+    parser.set_defaults(command=commands.listen)
+    parser.add_argument("device", metavar="DEVICE", help="a serial device, such as /dev/ttyUSB0")
+    parser.add_argument("--baud", type=int, default=115200, metavar="N", help="default: 115200")
+    parser.add_argument("--timeout", type=_seconds, default=300, metavar="SECONDS",
+                        help="give up after this long with no line of the log (default: 300)")
+    parser.add_argument("--log", metavar="FILE", help="save the log, as one TAP stream")
+    _add_grading(parser, "a known-failure file")
+
+
+def _add_image(parser: argparse.ArgumentParser) -> None:
+    parser.set_defaults(command=commands.make_image)
+    parser.add_argument("globs", nargs="*", metavar="GLOB", help="the tests to run (default: all)")
+    parser.add_argument("-o", "--output", required=True, metavar="FILE", help="the new ISO")
+    parser.add_argument("--option", action="append", default=[], metavar="KEY=VALUE",
+                        help="a kernel option, such as console=com2 or end=poweroff")
+
+
 def _add_list(parser: argparse.ArgumentParser) -> None:
     parser.set_defaults(command=commands.list_tests)
     parser.add_argument("globs", nargs="*", metavar="GLOB", help="the tests to list (default: all)")
@@ -82,6 +106,8 @@ def _parse(words: list[str]) -> argparse.Namespace:
     for name, add, summary in (
             ("run", _add_run, "boot the tests in an emulator, and grade them"),
             ("grade", _add_grade, "grade saved logs"),
+            ("image", _add_image, "write an ISO with a selection of tests and options baked in"),
+            ("listen", _add_listen, "follow a machine's run on a serial device, and grade it"),
             ("list", _add_list, "show each test's name, manual section and purpose")):
         add(choices.add_parser(name, help=summary, description=summary, epilog=_EPILOG,
                                allow_abbrev=False))

@@ -2,13 +2,15 @@
 
 import argparse
 import contextlib
+import re
 import sys
 from collections.abc import Sequence
 from pathlib import Path
 from typing import TextIO
 
-from . import catalog, foreign, globs, image, known, tap, targets, text, verdict
+from . import catalog, files, foreign, globs, image, known, tap, targets, text, verdict
 from .errors import STATUS_CLEAN, NoVerdict
+from .listener import Listener
 from .progress import Progress
 from .supervisor import Supervisor
 from .targets.base import Machine, Target
@@ -43,10 +45,11 @@ def grade(arguments: argparse.Namespace) -> int:
     return max(judged.status for _, judged in verdicts)
 
 
-def _kernel_options(arguments: argparse.Namespace) -> list[str]:
+def _kernel_options(arguments: argparse.Namespace, kernel: str | None = None,
+                    required: Sequence[str] = ()) -> list[str]:
     wanted = globs.split(arguments.globs)
     others = []
-    tests = catalog.read(Path(arguments.kernel or image.beside_command("assay.elf")))
+    tests = catalog.read(Path(kernel or image.beside_command("assay.elf")))
     for option in arguments.option:
         key, _, value = option.partition("=")
         if key == "run":
@@ -54,22 +57,20 @@ def _kernel_options(arguments: argparse.Namespace) -> list[str]:
             continue
         if key == "skip":
             catalog.select(tests, value.split(","))
-        if key == "console" and value.partition(",")[0] not in ("com1", "0x3f8"):
-            raise NoVerdict(f"'run' listens on com1, so it cannot take {option!r}")
         others.append(option)
-    catalog.select(tests, wanted + globs.split(arguments.require))
+    catalog.select(tests, wanted + globs.split(required))
     return ([f"run={','.join(wanted)}"] if wanted else []) + others
 
 
 def _expect_files(names: Sequence[str], target: Target, progress: Progress) -> list[str]:
-    files = [name for name in names if name != SHIPPED]
+    found = [name for name in names if name != SHIPPED]
     if SHIPPED in names:
         shipped = image.beside_command("known-failures") / f"{target.known_as}.txt"
         if shipped.exists():
-            files.append(str(shipped))
+            found.append(str(shipped))
         else:
             progress.say(f"assay ships no known failures for {target.name} {target.version}")
-    return files
+    return found
 
 
 def _target(arguments: argparse.Namespace) -> Target:
@@ -83,8 +84,7 @@ def _target(arguments: argparse.Namespace) -> Target:
 
 
 def _open_logs(arguments: argparse.Namespace, stack: contextlib.ExitStack) -> list[TextIO | None]:
-    return [stack.enter_context(open(name, "w", encoding="utf-8")) if name else None
-            for name in (arguments.log, arguments.emulator_log)]
+    return [files.open_log(name, stack) for name in (arguments.log, arguments.emulator_log)]
 
 
 def _run_foreign(arguments: argparse.Namespace, target: Target) -> int:
@@ -96,12 +96,21 @@ def _run_foreign(arguments: argparse.Namespace, target: Target) -> int:
     return status
 
 
+def _conclude(whole: tap.Run, expected: list[known.Entry], arguments: argparse.Namespace) -> int:
+    judged = verdict.judge(whole, expected, globs.split(arguments.require))
+    print(*judged.report(), sep="\n")
+    return judged.status
+
+
 def run(arguments: argparse.Namespace) -> int:
     target = _target(arguments)
     iso = target.image()
     if arguments.kernel and not image.holds_assay(iso):
         return _run_foreign(arguments, target)
-    options = [*target.options, *_kernel_options(arguments)]
+    options = [*target.options, *_kernel_options(arguments, arguments.kernel, arguments.require)]
+    for option in options:
+        if re.match(r"console(?!=(com1|0x3f8)(,|$))(=|$)", option):
+            raise NoVerdict(f"'run' listens on com1, so it cannot take {option!r}")
     image.bake(iso, options)
     progress = Progress(sys.stderr)
     expected = _read_expected(_expect_files(arguments.expect, target, progress))
@@ -117,6 +126,30 @@ def run(arguments: argparse.Namespace) -> int:
             if log is not None:
                 log.writelines(f"{line}\n" for line in supervisor.run.lines())
 
-    judged = verdict.judge(supervisor.run, expected, globs.split(arguments.require))
-    print(*judged.report(), sep="\n")
-    return judged.status
+    return _conclude(supervisor.run, expected, arguments)
+
+
+def listen(arguments: argparse.Namespace) -> int:
+    expected = _read_expected(arguments.expect)
+    progress = Progress(sys.stderr)
+    listener = Listener(progress)
+    with contextlib.ExitStack() as stack:
+        log = files.open_log(arguments.log, stack)
+        try:
+            listener.follow(arguments.device, arguments.baud, arguments.timeout)
+        finally:
+            progress.clear()
+            if log is not None:
+                log.writelines(f"{line}\n" for line in listener.run.lines())
+    return _conclude(listener.run, expected, arguments)
+
+
+def make_image(arguments: argparse.Namespace) -> int:
+    original = image.beside_command("assay.iso")
+    baked = image.bake(original.read_bytes(), _kernel_options(arguments))
+    output = Path(arguments.output)
+    files.spare_disks(arguments.output)
+    if output.exists() and output.samefile(original):
+        raise NoVerdict(f"{output} is the image that assay copies from; name another file")
+    output.write_bytes(baked)
+    return STATUS_CLEAN
