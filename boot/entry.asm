@@ -6,9 +6,12 @@
 
 MULTIBOOT2_HEADER_MAGIC equ 0xe85250d6
 TAG_END equ 0
+TAG_CONSOLES equ 4
+TAG_FRAMEBUFFER equ 5
 TAG_RELOCATABLE equ 10
 TAG_OPTIONAL equ 1
 PREFER_LOW equ 1
+TEXT_MODE_WILL_DO equ 2
 
 IMAGE_TABLES equ 4                      ; 8 MiB
 TABLE_FLAGS equ PTE_PRESENT | PTE_WRITABLE
@@ -27,6 +30,10 @@ multiboot2_header:
     dw TAG_RELOCATABLE, TAG_OPTIONAL
     dd 24
     dd 0x100000, 0xffffffff, PAGE_SIZE, PREFER_LOW
+    dw TAG_CONSOLES, TAG_OPTIONAL
+    dd 12, TEXT_MODE_WILL_DO, 0
+    dw TAG_FRAMEBUFFER, TAG_OPTIONAL
+    dd 20, 0, 0, 32, 0                  ; any size, and then padding
     dw TAG_END, 0
     dd 8
 .end:

@@ -6,6 +6,7 @@ enum tag_type {
     TAG_END = 0,
     TAG_COMMAND_LINE = 1,
     TAG_MEMORY_MAP = 6,
+    TAG_FRAMEBUFFER = 8,
     TAG_EFI64_SYSTEM_TABLE = 12,
     TAG_ACPI_1 = 14,
     TAG_ACPI_2 = 15,
@@ -22,6 +23,17 @@ struct memory_entry {
     u32 type;
 } PACKED;
 
+struct framebuffer_tag {
+    u64 address;
+    u32 pitch, width, height;
+    u8 bits_per_pixel, type;
+    u16 reserved;
+    struct {
+        u8 position, size;
+    } colours[3]; /* red, green, blue */
+} PACKED;
+
+#define FRAMEBUFFER_DIRECT_COLOUR 1
 #define FIXED_PART_SIZE 8
 #define MEMORY_MAP_HEADER_SIZE 8
 #define MEMORY_AVAILABLE 1
@@ -43,6 +55,22 @@ static void parse_memory_map(struct boot_info *boot, const u8 *body, size_t size
     }
 }
 
+static void parse_framebuffer(struct boot_info *boot, const u8 *body, size_t size)
+{
+    struct framebuffer_tag tag;
+
+    if (size < sizeof(tag))
+        return;
+    memcpy(&tag, body, sizeof(tag));
+    if (tag.type != FRAMEBUFFER_DIRECT_COLOUR)
+        return;
+    boot->framebuffer = (struct framebuffer){tag.address, tag.width, tag.height, tag.pitch,
+                                             .bytes_per_pixel = (tag.bits_per_pixel + 7) / 8};
+    for (size_t i = 0; i < COUNT_OF(tag.colours); i++)
+        boot->framebuffer.masks[2 - i] = low_bits(tag.colours[i].size)
+                                         << tag.colours[i].position % 32;
+}
+
 static void parse_tag(struct boot_info *boot, u32 type, const u8 *body, size_t size)
 {
     switch (type) {
@@ -52,6 +80,9 @@ static void parse_tag(struct boot_info *boot, u32 type, const u8 *body, size_t s
         break;
     case TAG_MEMORY_MAP:
         parse_memory_map(boot, body, size);
+        break;
+    case TAG_FRAMEBUFFER:
+        parse_framebuffer(boot, body, size);
         break;
     case TAG_EFI64_SYSTEM_TABLE:
         boot->path = BOOT_MULTIBOOT2_UEFI;

@@ -22,6 +22,10 @@ enum {
     FADT_X_PM_TIMER = 208,
     HPET_REGISTERS = 40,
     MADT_ENTRIES = 44,
+    SPCR_INTERFACE = 36,
+    SPCR_REGISTERS = 40,
+    GENERIC_BIT_WIDTH = 1,
+    GENERIC_ACCESS_SIZE = 3,
     GENERIC_ADDRESS = 4,
 };
 
@@ -33,6 +37,9 @@ enum {
 #define MADT_SOURCE_OVERRIDE 2
 #define MADT_X2APIC 9
 #define MADT_CPU_ENABLED BIT(0)
+#define SPCR_16450 1
+#define SPCR_16550_BY_ADDRESS 0x12
+#define ACCESS_DWORD 3
 #define AML_BYTE_PREFIX 0x0a
 #define AML_PACKAGE 0x12
 #define LARGEST_TABLE (16 * MIB)
@@ -144,6 +151,21 @@ static void parse_madt(struct acpi *acpi, struct table madt)
         parse_madt_entry(acpi, (struct table){madt.bytes + at, MIN(length, madt.length - at)});
 }
 
+/* The firmware has set its rate, and the other end expects that. */
+static struct uart console_of(struct table spcr)
+{
+    u8 interface = get(spcr, SPCR_INTERFACE, 1);
+    u64 in_memory = generic_address(spcr, SPCR_REGISTERS, SPACE_MEMORY);
+    bool wide = get(spcr, SPCR_REGISTERS + GENERIC_BIT_WIDTH, 1) == 32 ||
+                get(spcr, SPCR_REGISTERS + GENERIC_ACCESS_SIZE, 1) == ACCESS_DWORD;
+
+    if (interface > SPCR_16450 && interface != SPCR_16550_BY_ADDRESS)
+        return (struct uart){0};
+    if (in_memory)
+        return (struct uart){in_memory, .stride = wide ? 4 : 1};
+    return (struct uart){.address = (u16)generic_address(spcr, SPCR_REGISTERS, SPACE_IO)};
+}
+
 void acpi_parse(struct acpi *acpi, const u8 rsdp[RSDP_SIZE], acpi_mapper *map)
 {
     struct table pointer = {rsdp, memcmp(rsdp, "RSD PTR ", 8) ? 0 : RSDP_SIZE};
@@ -159,6 +181,8 @@ void acpi_parse(struct acpi *acpi, const u8 rsdp[RSDP_SIZE], acpi_mapper *map)
             parse_fadt(acpi, table, map);
         else if (has_signature(table, 0, "APIC"))
             parse_madt(acpi, table);
+        else if (has_signature(table, 0, "SPCR"))
+            acpi->console = console_of(table);
         else if (has_signature(table, 0, "HPET"))
             acpi->hpet = generic_address(table, HPET_REGISTERS, SPACE_MEMORY);
     }

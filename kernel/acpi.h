@@ -2,6 +2,7 @@
 #pragma once
 
 #include "kernel/boot_info.h"
+#include "kernel/console/uart.h"
 
 /* A field is zero where the firmware says nothing. */
 struct acpi {
@@ -12,6 +13,7 @@ struct acpi {
     u16 reset_port;
     u8 reset_value;
     u64 hpet;
+    struct uart console;
     u32 timer_gsi; /* where ISA interrupt 0 arrives */
     size_t cpu_count;
     u32 apic_ids[256]; /* of the processors that are enabled, the boot processor too */

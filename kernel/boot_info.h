@@ -19,12 +19,21 @@ struct memory_range {
     u64 end;
 };
 
+struct framebuffer {
+    u64 address; /* physical; 0 if the loader has set up none */
+    u32 width, height;
+    u32 pitch; /* in bytes */
+    u32 bytes_per_pixel;
+    u32 masks[3]; /* of blue, green and red */
+};
+
 struct boot_info {
     enum boot_path path;
     u64 image_physical;
     char command_line[COMMAND_LINE_SIZE];
     bool command_line_cut;
     u8 rsdp[RSDP_SIZE]; /* a copy of ACPI's root pointer, or zeros */
+    struct framebuffer framebuffer;
     size_t ram_count;
     struct memory_range ram[256]; /* free for the kernel, though the image is in there too */
 };

@@ -4,6 +4,8 @@
 #include "arch/cpu.h"
 #include "kernel/baked.h"
 #include "kernel/clock.h"
+#include "kernel/console/screen.h"
+#include "kernel/console/serial.h"
 #include "kernel/dump.h"
 #include "kernel/log.h"
 #include "kernel/second_cpu.h"
@@ -55,10 +57,11 @@ static void log_platform(const struct boot_info *boot)
     log_comment("platform: %s, TSC at %lu kHz measured against %s, watchdog %s",
                 apic_is_x2apic() ? "x2APIC" : "xAPIC", clock_khz(), clock_reference(),
                 watchdog_name());
+    log_comment("consoles: %s; %s", serial_description(), screen_description());
     log_comment("processors: %zu", 1 + second_cpu_candidates());
 }
 
-void header_log(const struct boot_info *boot)
+void header_log(const struct boot_info *boot, u64 interrupted_in)
 {
     const char *baked = baked_options();
     const char *passed = trimmed(boot->command_line);
@@ -68,8 +71,10 @@ void header_log(const struct boot_info *boot)
     log_platform(boot);
     for (void (*const *describe)(void) = describers_start; describe != describers_end; describe++)
         (*describe)();
-    log_comment("options: %s%s%s", baked, *baked && *passed ? " " : "",
-                *baked || *passed ? passed : "none");
+    /* A run that goes on from the journal says so as one that was restarted by hand does. */
+    log_comment("options: %s%s%s%s", baked, *baked && *passed ? " " : "",
+                *baked || *passed ? passed : "none",
+                interrupted_in ? text_of(" from=%lu crashed=reset", interrupted_in).chars : "");
     if (options.dump)
         dump_log();
 }

@@ -7,4 +7,4 @@
 #define DESCRIBE(key, function) \
     __attribute__((section(".describers." #key))) void (*const describer_##key)(void) = (function)
 
-void header_log(const struct boot_info *boot);
+void header_log(const struct boot_info *boot, u64 interrupted_in);

@@ -5,8 +5,8 @@
 
 #define LOG_FORMAT 1
 
-/* The blank line and the TAP version. */
-void log_begin(void);
+/* The blank line and the TAP version, which each serial port gets as it is found. */
+extern const char log_opening[];
 
 PRINTF(1, 2) void log_line(const char *format, ...);
 

@@ -7,6 +7,9 @@
 #include "arch/state.h"
 #include "kernel/baked.h"
 #include "kernel/clock.h"
+#include "kernel/console/dashboard.h"
+#include "kernel/console/screen.h"
+#include "kernel/console/serial.h"
 #include "kernel/crash.h"
 #include "kernel/header.h"
 #include "kernel/log.h"
@@ -15,7 +18,6 @@
 #include "kernel/power.h"
 #include "kernel/runner.h"
 #include "kernel/second_cpu.h"
-#include "kernel/uart.h"
 #include "kernel/watchdog.h"
 
 static struct acpi acpi;
@@ -45,6 +47,9 @@ static void start_platform(const struct boot_info *boot)
 {
     acpi_parse(&acpi, boot->rsdp, map_table);
     power_init(options.end, &acpi);
+    serial_find_more(boot, &acpi);
+    screen_init(boot);
+    dashboard_begin();
     pic_mask_all();
     if (!apic_init())
         log_bail_out("this CPU has no local APIC, or the firmware turned it off");
@@ -61,14 +66,14 @@ static void start_platform(const struct boot_info *boot)
 void kernel_main(const struct boot_info *boot)
 {
     struct text error = {0};
+    u64 interrupted_in;
 
     if (boot->command_line_cut)
         text_add(&error, "the command line is longer than %u bytes", COMMAND_LINE_SIZE - 1);
     options_init(&options);
     options_parse(&options, baked_options(), &error);
     options_parse(&options, boot->command_line, &error);
-    uart_init(options.console_port, options.console_baud);
-    log_begin();
+    serial_start();
     if (boot->path == BOOT_UNKNOWN)
         log_bail_out("the loader did not follow the multiboot2 protocol");
 
@@ -81,8 +86,13 @@ void kernel_main(const struct boot_info *boot)
     state_restore();
 
     plan_make(&options);
+    interrupted_in = journal_open(boot);
+    if (interrupted_in) {
+        options.from = interrupted_in;
+        options.crashed = CRASH_RESET;
+    }
     log_line("1..%lu", plan_length());
-    header_log(boot);
+    header_log(boot, interrupted_in);
     runner_run();
     power_end();
 }

@@ -7,6 +7,7 @@
 #include "kernel/log.h"
 
 #define POOL_PAGES 256
+#define LATER_FRAMES (2 * MIB) /* more than the page tables of all tests and devices take */
 
 /* The BIOS keeps its data in the first pages, and video memory starts at 640 KiB. */
 #define LOW_FIRST (16 * KIB)
@@ -15,6 +16,7 @@
 extern const u8 image_start[], image_end[];
 
 static struct memory_range frames;
+static u64 top_of_frames;
 
 static u8 ALIGNED(PAGE_SIZE) pool[POOL_PAGES][PAGE_SIZE];
 static size_t pool_used;
@@ -69,6 +71,7 @@ void memory_init(const struct boot_info *boot)
     if (size_of(low_range) < LOW_SIZE)
         log_bail_out("the loader's memory map has no 64 KiB of RAM below 640 KiB");
     frames = size_of(below) > size_of(above) ? below : above;
+    top_of_frames = frames.end;
 
     paging_init(boot->image_physical, new_frame);
     for (size_t i = 0; i < boot->ram_count; i++) {
@@ -78,6 +81,20 @@ void memory_init(const struct boot_info *boot)
     }
     paging_activate();
     lowmem_init(low_range.start);
+}
+
+bool memory_is_spare(const struct boot_info *boot, u64 start, u64 size)
+{
+    u64 end = start + size;
+
+    if ((end > boot->image_physical &&
+         start < boot->image_physical + ((u64)image_end - (u64)image_start)) ||
+        (end + LATER_FRAMES > frames.end && start < top_of_frames))
+        return false;
+    for (size_t i = 0; i < boot->ram_count; i++)
+        if (boot->ram[i].start <= start && end <= boot->ram[i].end)
+            return true;
+    return false;
 }
 
 void *pages_alloc(size_t count)

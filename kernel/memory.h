@@ -6,6 +6,9 @@
 /* Builds the page tables from the loader's map, and claims low memory. */
 void memory_init(const struct boot_info *boot);
 
+/* Whether a physical range is RAM that the kernel will not use. */
+bool memory_is_spare(const struct boot_info *boot, u64 start, u64 size);
+
 /* Zeroed pages in a row. They lie below 4 GiB, and every ring and 32-bit code can reach them. */
 void *pages_alloc(size_t count);
 

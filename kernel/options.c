@@ -1,7 +1,5 @@
 #include "kernel/options.h"
 
-#include "kernel/uart.h"
-
 #define MOST_REPEATS 1000000
 #define SHORTEST_TIMEOUT_MS 10
 #define LONGEST_TIMEOUT_MS 86400000
@@ -9,7 +7,7 @@
 
 struct options options;
 
-static const u16 com_ports[] = {0x3f8, 0x2f8, 0x3e8, 0x2e8};
+static const u16 com_ports[] = {PORT_COM1, 0x2f8, 0x3e8, 0x2e8};
 
 static unsigned digit_value(char c)
 {
@@ -138,6 +136,19 @@ static bool set_dump(struct options *into, struct span value)
     return !value.length;
 }
 
+static bool set_memory_console(struct options *into, struct span value)
+{
+    struct span place = span_take(&value, ',');
+    u64 address, stride = 1;
+
+    if (!parse_number(place, MIB, BIT(46) - PAGE_SIZE, &address) ||
+        (value.length && !parse_number(value, 1, 4, &stride)) || stride == 3 || address % stride)
+        return false;
+    into->console = (struct uart){address, .stride = stride};
+    into->console_is_named = true;
+    return true;
+}
+
 static bool set_console(struct options *into, struct span value)
 {
     struct span device = span_take(&value, ',');
@@ -145,14 +156,16 @@ static bool set_console(struct options *into, struct span value)
     u64 baud = UART_FASTEST_BAUD;
     u64 port = com >= 0 ? com_ports[com] : 0;
 
+    if (span_is(device, "mmio"))
+        return set_memory_console(into, value);
     if (com < 0 && !span_is(device, "none") && !parse_number(device, 0x100, 0xfff8, &port))
         return false;
     if (value.length && !parse_number(value, SLOWEST_BAUD, UART_FASTEST_BAUD, &baud))
         return false;
     if (UART_FASTEST_BAUD % baud)
         return false;
-    into->console_port = port;
-    into->console_baud = baud;
+    into->console = (struct uart){port, .baud = baud};
+    into->console_is_named = true;
     return true;
 }
 
@@ -193,7 +206,8 @@ static const struct {
     {"smm", set_smm, "smm=on|off"},
     {"list", set_list, "list, with no value"},
     {"dump", set_dump, "dump, with no value"},
-    {"console", set_console, "console=com1|com2|com3|com4|PORT|none[,BAUD]"},
+    {"console", set_console,
+     "console=com1|com2|com3|com4|PORT|none[,BAUD] or console=mmio,ADDRESS[,STRIDE]"},
     {"end", set_end, "end=halt|poweroff|reboot"},
     {"watchdog", set_watchdog, "watchdog=auto|hpet|pit|off"},
 };
@@ -209,8 +223,7 @@ void options_init(struct options *into)
         .timeout_ms = 5000,
         .seed = 1,
         .rounds = 1000,
-        .console_port = com_ports[0],
-        .console_baud = UART_FASTEST_BAUD,
+        .console = {PORT_COM1, .baud = UART_FASTEST_BAUD},
     };
 }
 

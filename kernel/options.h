@@ -1,6 +1,7 @@
 /* The kernel's options (docs/usage.md). Pure: it also compiles on the host. */
 #pragma once
 
+#include "kernel/console/uart.h"
 #include "kernel/format.h"
 #include "kernel/glob.h"
 
@@ -42,8 +43,8 @@ struct options {
     bool smm;   /* allows tests that raise an SMI */
     bool list;
     bool dump;
-    u16 console_port;
-    u32 console_baud;
+    struct uart console;
+    bool console_is_named;
     enum run_end end;
     enum watchdog_choice watchdog;
 };

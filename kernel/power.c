@@ -3,6 +3,7 @@
 #include "arch/io.h"
 #include "arch/regs.h"
 #include "arch/segments.h"
+#include "kernel/console/dashboard.h"
 
 #define PM1_SLEEP_TYPE BITS(12, 10)
 #define PM1_SLEEP_ENABLE BIT(13)
@@ -58,5 +59,6 @@ void power_end(void)
         power_off();
     if (chosen == END_REBOOT)
         reboot();
+    dashboard_page_on();
     halt_forever();
 }

@@ -5,17 +5,11 @@
 #include "arch/stacks.h"
 #include "arch/state.h"
 #include "kernel/citation.h"
+#include "kernel/console/dashboard.h"
 #include "kernel/log.h"
 #include "kernel/memory.h"
 #include "kernel/plan.h"
 #include "kernel/watchdog.h"
-
-enum outcome {
-    PASSED,
-    FAILED,
-    SKIPPED,
-    OUTCOME_COUNT
-};
 
 static struct {
     const struct test *test;
@@ -115,6 +109,8 @@ static void check_needs_and_run(void)
     current.lacking = test_lacking(test);
     if (current.lacking)
         return;
+    if (glob_list_matches(span_of(may_reset_globs), test->name))
+        log_comment("next is %s, which may reset the machine", test->name);
     if (test->setting)
         test->setting->run(test);
     else
@@ -169,16 +165,21 @@ void runner_run(void)
         current.test = test;
         current.lacking = NULL;
         current.abandoned = false;
+        journal_start_test(number);
+        dashboard_progress(number, test->name);
         outcome = decide(number);
         counts[outcome]++;
 
         if (outcome == FAILED)
             citation_log(test);
+        journal_end_test(test->name, outcome);
         if (outcome == SKIPPED)
             log_line("ok %lu %s # SKIP %s", number, test->name, current.lacking);
         else
             log_line("%sok %lu %s", outcome == FAILED ? "not " : "", number, test->name);
     }
+    journal_close();
+    dashboard_summary();
     log_comment("done: %lu passed, %lu failed, %lu skipped", counts[PASSED], counts[FAILED],
                 counts[SKIPPED]);
 }

@@ -104,6 +104,9 @@ struct unproven {
     const char *reason;
 };
 
+/* The log names these before they start; tests/may_reset.c lists them. */
+extern const char may_reset_globs[];
+
 /* The mode of the running test, for a need that depends on it. */
 enum mode test_mode(void);
 

@@ -5,9 +5,10 @@
 set -eu
 
 packages="gcc libc6-dev binutils make nasm gnu-efi grub-common grub-pc-bin xorriso mtools python3
-    bochs bochsbios bochs-term vgabios qemu-system-x86 ovmf libzydis-dev libelf-dev"
+    bochs bochsbios bochs-term vgabios qemu-system-x86 ovmf libzydis-dev libelf-dev fonts-spleen"
 if [ "$1" = all ]; then
-    packages="$packages clang-format clang-tidy flake8 mypy python3-pytest python3-pytest-xdist perl"
+    packages="$packages clang-format clang-tidy flake8 mypy python3-pytest python3-pytest-xdist perl
+        sbsigntool openssl"
 fi
 
 release=${OS_RELEASE:-/etc/os-release}

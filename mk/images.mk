@@ -18,7 +18,7 @@ $(EFI_LOADER): KERNEL_CFLAGS := $(EFI_CFLAGS)
 	$(Q)$(LD) -nostdlib -shared -Bsymbolic -z nocombreloc -z noexecstack --no-undefined \
 		-T $(EFI_LIB)/elf_x86_64_efi.lds $(EFI_LIB)/crt0-efi-x86_64.o $(EFI_LOADER) \
 		$@.parts/payload.o -L$(EFI_LIB) -lefi -lgnuefi -o $@.parts/loader.so
-	$(Q)objcopy -j .text -j .data -j .dynamic -j .dynsym -j .rela -j .reloc \
+	$(Q)objcopy --strip-all -j .text -j .data -j .dynamic -j .dynsym -j .rela -j .reloc \
 		--target efi-app-x86_64 $@.parts/loader.so $@
 	@rm -r $@.parts
 
@@ -33,6 +33,7 @@ $(BUILD)/grub.img: boot/grub.cfg mk/images.mk
 	@rm -rf $@.parts && mkdir -p $@.parts/root/boot
 	$(Q)objcopy --strip-all $< $@.parts/root/boot/assay.elf
 	$(Q)cp $(BUILD)/grub.img $@.parts/root/boot/
+	$(Q)cp $(FONT_LICENCE) $@.parts/root/FONT.txt
 	$(Q)mformat -C -i $@.parts/esp.img -h 2 -s 32 -t $$(($$(wc -c < $*.efi) / 32768 + 4)) ::
 	$(Q)mmd -i $@.parts/esp.img ::EFI ::EFI/BOOT
 	$(Q)mcopy -i $@.parts/esp.img $*.efi ::EFI/BOOT/BOOTX64.EFI

@@ -25,6 +25,16 @@ $(BUILD)/obj/%.asm.o: %.asm $(shell find $(KERNEL_FOLDERS) -name '*.inc') mk/ker
 	@mkdir -p $(@D)
 	$(Q)$(NASM) $< -o $@
 
+FONT ?= /usr/share/consolefonts/spleen-8x16.psfu.gz
+FONT_LICENCE ?= /usr/share/doc/fonts-spleen/copyright
+
+$(BUILD)/font.psf: $(FONT)
+	@mkdir -p $(@D)
+	$(Q)gzip -dc $< > $@
+
+$(call objects_of,kernel/console/font.asm): $(BUILD)/font.psf
+$(call objects_of,kernel/console/font.asm): NASM += -DFONT='"$(BUILD)/font.psf"'
+
 # The folders are prerequisites so that removing a file relinks.
 $(BUILD)/assay.elf: $(KERNEL_OBJECTS) linker.ld $(sort $(dir $(KERNEL_SOURCES)))
 	$(Q)$(LINK_KERNEL) $(KERNEL_OBJECTS) -o $@

@@ -71,6 +71,27 @@ static void describe(void)
 
 DESCRIBE(pmu, describe);
 
+/* Tests take such counters over and give them back, but an SMI handler may meddle with them. */
+static void describe_leftovers(void)
+{
+    u64 in_use = 0, value;
+
+    FOR_EACH_BIT (counter, pmu_counters()) {
+        bool fixed = counter_is_fixed(counter);
+
+        try_rdmsr(fixed ? IA32_FIXED_CTR_CTRL : select_msr(counter), &value);
+        if (value &
+            (fixed ? fixed_control_for(counter, SELECT_ENABLE | SELECT_RINGS) : SELECT_ENABLE))
+            in_use |= BIT(counter);
+    }
+    log_comment("firmware: %s, %s",
+                in_use ? text_of("counters %#lx in use", in_use).chars : "no counter in use",
+                try_rdmsr(MSR_SMI_COUNT, &value) ? "SMIs not counted"
+                                                 : text_of("%lu SMIs so far", value).chars);
+}
+
+DESCRIBE(pmu_leftovers, describe_leftovers);
+
 unsigned counter_width(unsigned counter)
 {
     const struct perfmon *caps = pmu_caps();

@@ -3,43 +3,17 @@
 import re
 import shutil
 import subprocess
-import time
 
 import pytest
 
-from assay import image
+from pc import OVMF, baked, qemu
 from support import BUILD, TWISTED, Log, assay, catalog
 
 SELF = list(catalog("self.*"))
 ALONE = set(SELF) - set(catalog("self.smp.*"))
-OVMF = ["-bios", "/usr/share/ovmf/OVMF.fd"]
 # A port that always reads as zero, where the line status of COM3 would be.
 STUCK_UART = ["-chardev", "null,id=void", "-device",
               "isa-debugcon,chardev=void,iobase=0x3ed,readback=0"]
-
-
-def qemu(folder, arguments, until="# done:"):
-    """The serial output of a boot with no help from `assay run`; with until=None, to its exit."""
-    serial = folder / "serial"
-    serial.touch()
-    process = subprocess.Popen(
-        ["qemu-system-x86_64", "-accel", "tcg", "-m", "64", "-display", "none", "-nic", "none",
-         "-monitor", "none", "-no-reboot", "-serial", "file:serial", *arguments], cwd=folder)
-    try:
-        deadline = time.monotonic() + 120
-        while process.poll() is None and not (
-                until and re.search(f"{until}.*\n", serial.read_text(errors="replace"))):
-            assert time.monotonic() < deadline, serial.read_text(errors="replace")
-            time.sleep(0.05)
-    finally:
-        process.kill()
-        process.wait()
-    return serial.read_text(errors="replace")
-
-
-def baked(folder, *options):
-    (folder / "a.iso").write_bytes(image.bake((BUILD / "assay.iso").read_bytes(), options))
-    return "a.iso"
 
 
 def test_the_iso_is_small():
@@ -53,14 +27,6 @@ def test_both_firmwares_give_the_same_results(boot, firmware, path):
     assert f"# boot: {path}," in run.text
     assert set(SELF) <= run.having("pass")
     assert run.outcomes == boot("qemu", *globs, "--smp", "2", "--firmware", "bios").outcomes
-
-
-@pytest.mark.parametrize("firmware", [[], OVMF], ids=["bios", "uefi"])
-def test_the_iso_boots_from_a_usb_stick(tmp_path, firmware):
-    stick = ["-drive", f"if=none,id=stick,format=raw,file={baked(tmp_path, 'run=self.*')}",
-             "-device", "qemu-xhci", "-device", "usb-storage,drive=stick,bootindex=0"]
-    assert Log(qemu(tmp_path, stick + firmware)).having("pass") == ALONE
-    assert assay("grade", tmp_path / "serial").returncode == 0
 
 
 def test_the_uefi_shell_passes_options(tmp_path):

@@ -30,7 +30,8 @@ def test_options():
     "run", "run=", "from=0", "from=-1", "from=1x", "from=0x", "from=18446744073709551617",
     "shard=0/2", "shard=3/2", "shard=1", "shard=1/0", "shuffle", "repeat=0", "timeout=0", "list=1",
     "end=", "end=haltx", "console=com5", "console=com1,1234", "console=0x20", "crashed=maybe",
-    "watchdog=cat", "risky", "risky=yes", "smm=1", "Run=x", "=", "x" * 1000])
+    "watchdog=cat", "risky", "risky=yes", "smm=1", "console=mmio", "console=mmio,0xfe000000,3",
+    "console=mmio,0xfe000001,4", "Run=x", "=", "x" * 1000])
 def test_a_bad_option_is_named_and_the_good_ones_hold(word):
     seen = pure("options", f"{word} end=poweroff another=mistake")
     assert f"option '{word[:100]}'" in seen["error"] and seen["end"] == "1"
@@ -82,7 +83,7 @@ def acpi_memory():
 def test_acpi():
     assert pure("acpi", data=acpi_memory()) == {
         "timer": "0x608", "hpet": "0xfed00000", "gsi": "2", "ioapics": "1", "off": "1 7",
-        "cpus": "0 6 300", "": ""}
+        "cpus": "0 6 300", "console": "0 0", "": ""}
 
 
 @pytest.mark.parametrize("unit, sound", [("multiboot2", MULTIBOOT2), ("acpi", acpi_memory())],

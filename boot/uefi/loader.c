@@ -60,12 +60,105 @@ static void read_command_line(struct boot_info *boot, EFI_HANDLE image)
     if (!EFI_ERROR(BS->HandleProtocol(image, &shell_parameters, &shell)))
         while (at < length && text[at] > ' ')
             at++;
-    for (UINTN used = 0; at < length && text[at] && !boot->command_line_cut; at++, used++) {
+    for (UINTN used = strlena((CHAR8 *)boot->command_line);
+         at < length && text[at] && !boot->command_line_cut; at++, used++) {
         if (used == sizeof(boot->command_line) - 1)
             boot->command_line_cut = true;
         else
             boot->command_line[used] = (char)text[at];
     }
+}
+
+/* Leaves one line of words that ends in a space: no comments, and no byte-order mark. */
+static void tidy_configuration(char *text, UINTN size)
+{
+    bool in_comment = false;
+    UINTN used = 0;
+
+    for (UINTN at = 0; at <= size; at++) {
+        char c = at < size ? text[at] : '\n';
+
+        text[at] = 0;
+        in_comment = c == '#' || (in_comment && c != '\n');
+        if (in_comment || c == 0 || (u8)c > '~')
+            continue;
+        if (c > ' ' || (used && text[used - 1] != ' '))
+            text[used++] = c > ' ' ? c : ' ';
+    }
+}
+
+/* Reads assay.cfg from the folder of this program, in front of the command line, which so overrides
+ * it. */
+static void read_configuration(struct boot_info *boot, EFI_HANDLE image)
+{
+    static const CHAR16 name[] = L"assay.cfg";
+    UINTN size = sizeof(boot->command_line) - 2;
+    EFI_FILE_HANDLE root, file;
+    EFI_LOADED_IMAGE *loaded;
+    CHAR16 *own, *path;
+    UINTN folder = 0;
+
+    if (EFI_ERROR(BS->HandleProtocol(image, &LoadedImageProtocol, (void **)&loaded)) ||
+        !loaded->FilePath)
+        return;
+    root = LibOpenRoot(loaded->DeviceHandle);
+    own = DevicePathToStr(loaded->FilePath);
+    path = own ? AllocatePool(StrSize(own) + sizeof(name)) : NULL;
+    if (!root || !path)
+        return;
+    /* Where the path comes in several pieces, they are printed with slashes between them. */
+    for (UINTN from = 0, to = 0; own[from]; from++) {
+        bool separates = own[from] == '/' || own[from] == '\\';
+
+        if (!separates || !to || folder != to)
+            path[to++] = separates ? '\\' : own[from];
+        folder = separates ? to : folder;
+    }
+    BS->CopyMem(path + folder, (void *)name, sizeof(name));
+    if (EFI_ERROR(root->Open(root, &file, path, EFI_FILE_MODE_READ, 0)))
+        return;
+    if (EFI_ERROR(file->Read(file, &size, boot->command_line)))
+        size = 0;
+    boot->command_line_cut = size == sizeof(boot->command_line) - 2;
+    tidy_configuration(boot->command_line, size);
+    file->Close(file);
+}
+
+static void take_framebuffer(struct boot_info *boot, const EFI_GRAPHICS_OUTPUT_PROTOCOL_MODE *mode)
+{
+    const EFI_GRAPHICS_OUTPUT_MODE_INFORMATION *info = mode ? mode->Info : NULL;
+    EFI_PIXEL_BITMASK masks = {0xff0000, 0xff00, 0xff, 0xff000000};
+    u32 bytes;
+
+    if (!info || info->PixelFormat >= PixelBltOnly || !mode->FrameBufferBase)
+        return;
+    if (info->PixelFormat == PixelRedGreenBlueReserved8BitPerColor)
+        masks = (EFI_PIXEL_BITMASK){0xff, 0xff00, 0xff0000, 0xff000000};
+    if (info->PixelFormat == PixelBitMask)
+        masks = info->PixelInformation;
+    bytes = (39 - __builtin_clz(masks.RedMask | masks.GreenMask | masks.BlueMask |
+                                masks.ReservedMask | 1)) /
+            8;
+    boot->framebuffer = (struct framebuffer){mode->FrameBufferBase,
+                                             info->HorizontalResolution,
+                                             info->VerticalResolution,
+                                             info->PixelsPerScanLine * bytes,
+                                             bytes,
+                                             {masks.BlueMask, masks.GreenMask, masks.RedMask}};
+}
+
+/* The console's own comes first. With several displays that one may have no memory behind it. */
+static void find_framebuffer(struct boot_info *boot)
+{
+    EFI_GRAPHICS_OUTPUT_PROTOCOL *output;
+    EFI_HANDLE *handles = NULL;
+    UINTN count = 0;
+
+    LibLocateHandle(ByProtocol, &GraphicsOutputProtocol, NULL, &count, &handles);
+    for (UINTN i = 0; i <= count && !boot->framebuffer.address; i++)
+        if (!EFI_ERROR(BS->HandleProtocol(i ? handles[i - 1] : ST->ConsoleOutHandle,
+                                          &GraphicsOutputProtocol, (void **)&output)))
+            take_framebuffer(boot, output->Mode);
 }
 
 static void find_acpi(struct boot_info *boot)
@@ -143,7 +236,9 @@ EFI_STATUS efi_main(EFI_HANDLE image, EFI_SYSTEM_TABLE *system)
     BS->CopyMem(kernel, (void *)payload_start, (UINTN)payload_end - (UINTN)payload_start);
 
     boot->path = BOOT_UEFI;
+    read_configuration(boot, image);
     read_command_line(boot, image);
+    find_framebuffer(boot);
     find_acpi(boot);
     status = exit_boot_services(image, &map);
     if (EFI_ERROR(status))

@@ -40,7 +40,8 @@ static void show_options(char **arguments)
     printf("from %lu\nshard %lu/%lu\n", options.from, options.shard, options.shards);
     printf("shuffle %d %lu\nrepeat %lu\n", options.shuffle, options.shuffle_seed, options.repeat);
     printf("timeout %lu\nend %d\n", options.timeout_ms, options.end);
-    printf("console %#x %u\n", options.console_port, options.console_baud);
+    printf("console %#lx %u\nstride %u\n", options.console.address, options.console.baud,
+           options.console.stride);
 }
 
 static void show_globs(char **arguments)
@@ -79,6 +80,7 @@ static void show_acpi(char **arguments)
     acpi_parse(&acpi, rsdp, map_input);
     printf("timer %#x\nhpet %#lx\ngsi %u\n", acpi.pm_timer_port, acpi.hpet, acpi.timer_gsi);
     printf("ioapics %zu\noff %d %u\n", acpi.ioapic_count, acpi.has_soft_off, acpi.soft_off[0]);
+    printf("console %#lx %u\n", acpi.console.address, acpi.console.stride);
     printf("cpus");
     for (size_t i = 0; i < acpi.cpu_count; i++)
         printf(" %u", acpi.apic_ids[i]);

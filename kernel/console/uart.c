@@ -1,0 +1,117 @@
+#include "kernel/console/uart.h"
+
+#include "arch/io.h"
+#include "arch/paging.h"
+
+enum uart_register {
+    UART_DATA = 0, /* with LINE_DIVISOR_LATCH, this and the next hold the divisor */
+    UART_INTERRUPTS = 1,
+    UART_FIFO = 2,
+    UART_LINE_CONTROL = 3,
+    UART_MODEM_CONTROL = 4,
+    UART_LINE_STATUS = 5,
+    UART_REGISTER_COUNT = 8
+};
+
+#define FIFO_ENABLE_AND_CLEAR 0x07
+#define FIFO_WORKS 0xc0
+#define FIFO_SIZE 16
+#define LINE_8N1 0x03
+#define LINE_DIVISOR_LATCH 0x80
+#define MODEM_DTR_RTS 0x03
+#define STATUS_ROOM 0x20
+#define STATUS_IDLE 0x40
+
+/* A poll takes about 1 us on a PC. This outlasts a full FIFO at 300 baud. */
+#define POLLS 1000000
+
+static struct port {
+    struct uart uart;
+    volatile u8 *mapped;
+    unsigned burst, room;
+    bool stuck;
+} ports[2];
+static size_t port_count;
+
+static u8 get(const struct port *port, enum uart_register reg)
+{
+    if (port->uart.stride == sizeof(u32))
+        return ((volatile u32 *)port->mapped)[reg];
+    return port->mapped ? port->mapped[(size_t)reg * port->uart.stride]
+                        : in8(port->uart.address + reg);
+}
+
+static void set(const struct port *port, enum uart_register reg, u8 value)
+{
+    if (port->uart.stride == sizeof(u32))
+        ((volatile u32 *)port->mapped)[reg] = value;
+    else if (port->mapped)
+        port->mapped[(size_t)reg * port->uart.stride] = value;
+    else
+        out8(port->uart.address + reg, value);
+}
+
+/* After one wait in vain, it only glances at the port until that is ready again. */
+static void wait_for(struct port *port, u8 status)
+{
+    for (unsigned polls = port->stuck ? 1 : POLLS; polls; polls--) {
+        if (get(port, UART_LINE_STATUS) & status) {
+            port->stuck = false;
+            return;
+        }
+    }
+    port->stuck = true;
+}
+
+void uart_drain(void)
+{
+    for (size_t i = 0; i < port_count; i++)
+        wait_for(&ports[i], STATUS_IDLE);
+}
+
+/* Where nothing answers, every bit reads as one. It only reads, since the port may be anything. */
+bool uart_answers(u16 port)
+{
+    return in8(port + UART_LINE_STATUS) != UINT8_MAX;
+}
+
+static void put(struct port *port, char c)
+{
+    if (!port->room) {
+        wait_for(port, STATUS_ROOM);
+        port->room = port->burst;
+    }
+    port->room--;
+    set(port, UART_DATA, c);
+}
+
+void uart_add(struct uart uart, const char *opening)
+{
+    struct port *port = &ports[port_count];
+
+    if (!uart.address || port_count == COUNT_OF(ports))
+        return;
+    port->uart = uart;
+    if (uart.stride)
+        port->mapped = paging_map_device(uart.address, (u64)UART_REGISTER_COUNT * uart.stride);
+    port_count++;
+    wait_for(port, STATUS_IDLE);
+    if (uart.baud) {
+        set(port, UART_LINE_CONTROL, LINE_DIVISOR_LATCH);
+        set(port, UART_DATA, (u8)(UART_FASTEST_BAUD / uart.baud));
+        set(port, UART_INTERRUPTS, UART_FASTEST_BAUD / uart.baud >> 8);
+    }
+    set(port, UART_LINE_CONTROL, LINE_8N1);
+    set(port, UART_INTERRUPTS, 0);
+    set(port, UART_MODEM_CONTROL, MODEM_DTR_RTS);
+    set(port, UART_FIFO, FIFO_ENABLE_AND_CLEAR);
+    port->burst = (get(port, UART_FIFO) & FIFO_WORKS) == FIFO_WORKS ? FIFO_SIZE : 1;
+    while (*opening)
+        put(port, *opening++);
+}
+
+void uart_put(char c)
+{
+    for (size_t i = 0; i < port_count; i++)
+        put(&ports[i], c);
+}

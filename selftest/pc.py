@@ -1,0 +1,95 @@
+"""QEMU as a PC with no help from `assay run`, and a reader of its screen."""
+
+import contextlib
+import gzip
+import re
+import subprocess
+import time
+from pathlib import Path
+
+from assay import image
+from support import BUILD
+
+OVMF = ["-bios", "/usr/share/ovmf/OVMF.fd"]
+SERIAL = ["-serial", "file:serial"]
+_FONT = gzip.decompress(Path("/usr/share/consolefonts/spleen-8x16.psfu.gz").read_bytes())[4:]
+_LETTERS = {_FONT[16 * code:16 * code + 16]: chr(code) for code in range(32, 127)}
+
+
+def baked(folder, *options, iso=BUILD / "assay.iso"):
+    (folder / "a.iso").write_bytes(image.bake(iso.read_bytes(), options))
+    return "a.iso"
+
+
+def as_a_stick(file):
+    return ["-drive", f"if=none,id=stick,format=raw,file={file}", "-device", "qemu-xhci",
+            "-device", "usb-storage,drive=stick,bootindex=0"]
+
+
+class Pc:
+    def __init__(self, folder, process):
+        self.folder, self.process = folder, process
+
+    def wait_for(self, look, pattern):
+        """What `look` returns once that matches; with no pattern, once QEMU has ended."""
+        deadline = time.monotonic() + 180
+        while self.process.poll() is None:
+            seen = look()
+            if pattern and re.search(pattern, seen):
+                return seen
+            assert time.monotonic() < deadline, seen
+            time.sleep(0.1)
+        return look()
+
+    def serial(self, name="serial"):
+        path = self.folder / name
+        return path.read_text(errors="replace") if path.exists() else ""
+
+    def _save(self, command):
+        """The monitor answers in order, so the file is whole when the second answer comes."""
+        self.process.stdin.write(f"{command}\ninfo status\n")
+        self.process.stdin.flush()
+        assert any("VM status" in line for line in self.process.stdout)
+        return (self.folder / "saved").read_bytes()
+
+    def memory(self, address, size):
+        return self._save(f'pmemsave {address} {size} "saved"')
+
+    def vga_text(self):
+        letters = self.memory(0xb8000, 4000)[::2].decode("latin-1")
+        return "\n".join(letters[at:at + 80].rstrip() for at in range(0, 2000, 80))
+
+    def screenshot_text(self):
+        """Reads the letters off a screenshot. In a cell, the last dot has the ground's colour."""
+        _, size, _, dots = self._save("screendump saved").split(b"\n", 3)
+        width, height = map(int, size.split())
+
+        def letter(left, top):
+            rows = [dots[3 * (y * width + left):3 * (y * width + left + 8)]
+                    for y in range(top, top + 16)]
+            ground = rows[-1][-3:]
+            if all(row == ground * 8 for row in rows):
+                return " "
+            return _LETTERS.get(bytes(sum((row[3 * x:3 * x + 3] != ground) << 7 - x
+                                          for x in range(8)) for row in rows), "?")
+
+        return "\n".join("".join(letter(left, top) for left in range(0, width - 7, 8)).rstrip()
+                         for top in range(0, height - 15, 16))
+
+
+@contextlib.contextmanager
+def powered_on(folder, arguments):
+    with subprocess.Popen(["qemu-system-x86_64", "-accel", "tcg", "-m", "64", "-display", "none",
+                           "-nic", "none", "-monitor", "stdio", "-no-reboot", *arguments],
+                          cwd=folder, stdin=subprocess.PIPE, stdout=subprocess.PIPE,
+                          text=True, errors="replace") as process:
+        try:
+            yield Pc(folder, process)
+        finally:
+            process.kill()
+
+
+def qemu(folder, arguments, until="# done:", serial=SERIAL):
+    """The serial output of a boot; with until=None, to QEMU's exit."""
+    with powered_on(folder, [*serial, *arguments]) as pc:
+        return pc.wait_for(pc.serial, until and f"{until}.*\n")
