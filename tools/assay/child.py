@@ -33,6 +33,9 @@ def running(command: Sequence[str], folder: Path,
     try:
         yield process
     finally:
-        if process.poll() is None:
-            os.killpg(process.pid, signal.SIGKILL)
-        process.wait()
+        # Not process.wait(): a signal that struck inside poll() may have left its lock held.
+        if process.returncode is None:
+            with contextlib.suppress(ProcessLookupError, ChildProcessError):
+                os.killpg(process.pid, signal.SIGKILL)
+                os.waitpid(process.pid, 0)
+            process.returncode = -signal.SIGKILL
