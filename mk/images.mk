@@ -22,17 +22,24 @@ $(EFI_LOADER): KERNEL_CFLAGS := $(EFI_CFLAGS)
 		--target efi-app-x86_64 $@.parts/loader.so $@
 	@rm -r $@.parts
 
-# GRUB with the few modules that it needs, and its commands built in.
+# GRUB with the few modules that it needs, and its commands built in. They end with the one that
+# start.env names: "true" falls through to the menu, and baking options in makes that "boot".
 $(BUILD)/grub.img: boot/grub.cfg mk/images.mk
 	@mkdir -p $(@D)
 	$(Q)$(GRUB_MKIMAGE) -O i386-pc-eltorito -d $(GRUB_LIB) -p /boot -c $< -o $@ \
-		biosdisk iso9660 multiboot2
+		biosdisk iso9660 multiboot2 loadenv true
+
+SUITES := $(patsubst tests/%/,%,$(sort $(wildcard tests/*/)))
+MENU_MODULES := normal crypto gettext terminal verifiers
 
 # Each firmware finds its loader twice: in the El Torito catalogue, and through the partition table.
-%.iso: %.elf %.efi $(BUILD)/grub.img
-	@rm -rf $@.parts && mkdir -p $@.parts/root/boot
+%.iso: %.elf %.efi $(BUILD)/grub.img boot/menu.cfg
+	@rm -rf $@.parts && mkdir -p $@.parts/root/boot/i386-pc
 	$(Q)objcopy --strip-all $< $@.parts/root/boot/assay.elf
 	$(Q)cp $(BUILD)/grub.img $@.parts/root/boot/
+	$(Q)cp $(MENU_MODULES:%=$(GRUB_LIB)/%.mod) $@.parts/root/boot/i386-pc/
+	$(Q)sed 's/@SUITES@/$(SUITES)/' boot/menu.cfg > $@.parts/root/boot/grub.cfg
+	$(Q)printf '# GRUB Environment Block\nassay_next=true\n' > $@.parts/root/boot/start.env
 	$(Q)cp $(FONT_LICENCE) $@.parts/root/FONT.txt
 	$(Q)mformat -C -i $@.parts/esp.img -h 2 -s 32 -t $$(($$(wc -c < $*.efi) / 32768 + 4)) ::
 	$(Q)mmd -i $@.parts/esp.img ::EFI ::EFI/BOOT

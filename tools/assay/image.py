@@ -11,6 +11,9 @@ from .errors import NoVerdict
 _MARKER = b"\x01assay baked options:".ljust(32, b"\0")
 _ROOM = 4096
 
+# What GRUB does once it has loaded the kernel; see mk/images.mk.
+_WITH_MENU, _WITHOUT_MENU = b"\nassay_next=true\n", b"\nassay_next=boot\n"
+
 
 def beside_command(name: str, built_by: str = "make") -> Path:
     path = Path(sys.argv[0]).resolve().parent / name
@@ -24,14 +27,14 @@ def holds_assay(image: bytes) -> bool:
 
 
 def bake(image: bytes, options: Sequence[str]) -> bytes:
-    """The image with the options in each kernel that it holds."""
+    """The image with the options in each kernel that it holds, and with no boot menu."""
     for option in options:
         if not re.fullmatch(r"[!-~]+", option):
             raise NoVerdict(f"bad option {option!r}: only printable ASCII, and no spaces")
     text = " ".join(options).encode("ascii")
     if len(text) >= _ROOM:
         raise NoVerdict(f"the globs and options take {len(text)} bytes, and {_ROOM - 1} fit")
-    head, *kernels = image.split(_MARKER)
+    head, *kernels = image.replace(_WITH_MENU, _WITHOUT_MENU).split(_MARKER)
     if not kernels:
         raise NoVerdict("the image holds no assay kernel")
     return _MARKER.join([head] + [text.ljust(_ROOM, b"\0") + rest[_ROOM:] for rest in kernels])
