@@ -6,9 +6,9 @@
 #include "kernel/clock.h"
 #include "kernel/console/screen.h"
 #include "kernel/console/serial.h"
+#include "kernel/cores.h"
 #include "kernel/dump.h"
 #include "kernel/log.h"
-#include "kernel/second_cpu.h"
 #include "kernel/watchdog.h"
 
 extern void (*const describers_start[])(void), (*const describers_end[])(void);
@@ -58,7 +58,20 @@ static void log_platform(const struct boot_info *boot)
                 apic_is_x2apic() ? "x2APIC" : "xAPIC", clock_khz(), clock_reference(),
                 watchdog_name());
     log_comment("consoles: %s; %s", serial_description(), screen_description());
-    log_comment("processors: %zu", 1 + second_cpu_candidates());
+    cores_describe();
+}
+
+static void log_facilities(void)
+{
+    for (void (*const *describe)(void) = describers_start; describe != describers_end; describe++)
+        (*describe)();
+}
+
+void header_log_again(const char *processor)
+{
+    log_comment("from here on %s", processor);
+    log_cpu();
+    log_facilities();
 }
 
 void header_log(const struct boot_info *boot, u64 interrupted_in)
@@ -69,8 +82,7 @@ void header_log(const struct boot_info *boot, u64 interrupted_in)
     log_comment("assay format=%u version=%s", LOG_FORMAT, ASSAY_VERSION);
     log_cpu();
     log_platform(boot);
-    for (void (*const *describe)(void) = describers_start; describe != describers_end; describe++)
-        (*describe)();
+    log_facilities();
     /* A run that goes on from the journal says so as one that was restarted by hand does. */
     log_comment("options: %s%s%s%s", baked, *baked && *passed ? " " : "",
                 *baked || *passed ? passed : "none",

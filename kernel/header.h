@@ -8,3 +8,6 @@
     __attribute__((section(".describers." #key))) void (*const describer_##key)(void) = (function)
 
 void header_log(const struct boot_info *boot, u64 interrupted_in);
+
+/* The lines about the processor, once the kernel has moved to another. */
+void header_log_again(const char *processor);

@@ -10,6 +10,7 @@
 #include "kernel/console/dashboard.h"
 #include "kernel/console/screen.h"
 #include "kernel/console/serial.h"
+#include "kernel/cores.h"
 #include "kernel/crash.h"
 #include "kernel/header.h"
 #include "kernel/log.h"
@@ -57,10 +58,23 @@ static void start_platform(const struct boot_info *boot)
         ioapic_add(acpi.ioapics[i].physical, acpi.ioapics[i].first_gsi);
     if (acpi.hpet)
         hpet_init(acpi.hpet);
+}
+
+static void make_ready_for_tests(void)
+{
     apic_reset();
     clock_init(&acpi);
     watchdog_init(&acpi, options.watchdog);
     second_cpu_init(&acpi);
+    state_capture();
+    state_restore();
+}
+
+static void settle_on_another_processor(void)
+{
+    cpu_init();
+    segments_reset();
+    make_ready_for_tests();
 }
 
 void kernel_main(const struct boot_info *boot)
@@ -79,17 +93,23 @@ void kernel_main(const struct boot_info *boot)
 
     start_processor(boot);
     start_platform(boot);
+    make_ready_for_tests();
     /* Only now can end= take effect after a bad option. */
     if (error.length)
         log_bail_out("%s", error.chars);
-    state_capture();
-    state_restore();
 
+    cores_choose(&acpi, settle_on_another_processor);
     plan_make(&options);
     interrupted_in = journal_open(boot);
     if (interrupted_in) {
         options.from = interrupted_in;
         options.crashed = CRASH_RESET;
+    }
+    /* The header is to describe that processor. If moving there was the crash, the run must go on.
+     */
+    if (!options.crashed && !cores_are_at(plan_core(options.from))) {
+        journal_start_test(options.from);
+        cores_move_to(plan_core(options.from));
     }
     log_line("1..%lu", plan_length());
     header_log(boot, interrupted_in);

@@ -97,6 +97,18 @@ static bool set_repeat(struct options *into, struct span value)
     return parse_number(value, 1, MOST_REPEATS, &into->repeat);
 }
 
+static bool set_cpu(struct options *into, struct span value)
+{
+    int word = parse_word(value, "auto|types|all");
+    u64 number = 0;
+
+    if (word < 0 && !parse_number(value, 0, UINT32_MAX, &number))
+        return false;
+    into->cpu = word < 0 ? CPUS_ONE : word;
+    into->cpu_number = number;
+    return true;
+}
+
 static bool set_timeout(struct options *into, struct span value)
 {
     return parse_number(value, SHORTEST_TIMEOUT_MS, LONGEST_TIMEOUT_MS, &into->timeout_ms);
@@ -199,6 +211,7 @@ static const struct {
     {"shard", set_shard, "shard=K/N, with K from 1 to N"},
     {"shuffle", set_shuffle, "shuffle=SEED, a number"},
     {"repeat", set_repeat, "repeat=N, from 1 to 1000000"},
+    {"cpu", set_cpu, "cpu=auto|types|all|N"},
     {"timeout", set_timeout, "timeout=MS, from 10 to 86400000"},
     {"seed", set_seed, "seed=N, a number"},
     {"rounds", set_rounds, "rounds=N, with N at least 1"},

@@ -18,6 +18,13 @@ enum watchdog_choice {
     WATCHDOG_OFF
 };
 
+enum cpu_choice {
+    CPUS_AUTO,
+    CPUS_TYPES,
+    CPUS_ALL,
+    CPUS_ONE
+};
+
 /* What became of the machine in the test that a restarted run begins with. */
 enum crash {
     CRASH_NONE,
@@ -36,6 +43,8 @@ struct options {
     bool shuffle;
     u64 shuffle_seed;
     u64 repeat;
+    enum cpu_choice cpu;
+    u64 cpu_number; /* 0 unless CPUS_ONE */
     u64 timeout_ms;
     u64 seed; /* this and the next are for tests that search at random */
     u64 rounds;

@@ -1,5 +1,6 @@
 #include "kernel/plan.h"
 
+#include "kernel/cores.h"
 #include "kernel/log.h"
 #include "kernel/random.h"
 
@@ -65,7 +66,12 @@ void plan_make(const struct options *from)
 
 u64 plan_length(void)
 {
-    return chosen_count * repeats;
+    return chosen_count * repeats * cores_chosen();
+}
+
+size_t plan_core(u64 number)
+{
+    return (number - 1) / (chosen_count * repeats);
 }
 
 const struct test *plan_test(u64 number)

@@ -11,3 +11,6 @@ u64 plan_length(void);
 
 /* Numbers start at 1. */
 const struct test *plan_test(u64 number);
+
+/* Whose turn it is among the chosen processors. */
+size_t plan_core(u64 number);

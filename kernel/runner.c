@@ -6,6 +6,8 @@
 #include "arch/state.h"
 #include "kernel/citation.h"
 #include "kernel/console/dashboard.h"
+#include "kernel/cores.h"
+#include "kernel/header.h"
 #include "kernel/log.h"
 #include "kernel/memory.h"
 #include "kernel/plan.h"
@@ -151,6 +153,13 @@ static enum outcome decide(u64 number)
         current.lacking = "only listed";
         return SKIPPED;
     }
+    if (!cores_are_at(plan_core(number))) {
+        if (!cores_move_to(plan_core(number))) {
+            log_comment("the processor does not answer INIT and SIPI");
+            return FAILED;
+        }
+        header_log_again(cores_name(plan_core(number)).chars);
+    }
     return execute();
 }
 
@@ -170,6 +179,8 @@ void runner_run(void)
         outcome = decide(number);
         counts[outcome]++;
 
+        if (outcome == FAILED && cores_are_named())
+            log_comment("on %s", cores_name(plan_core(number)).chars);
         if (outcome == FAILED)
             citation_log(test);
         journal_end_test(test->name, outcome);

@@ -24,30 +24,53 @@ enum stage {
 /* The last one is the one in use. */
 static u32 candidates[COUNT_OF(((struct acpi *)NULL)->apic_ids)];
 static size_t candidate_count;
+static size_t tried_with; /* this many candidates */
 static bool any_lost;
+static u32 boot_id = UINT32_MAX;
 
 static struct {
     void (*run)(void *context);
     void *context;
     _Atomic enum stage stage;
+    volatile u32 started;
     _Atomic bool recalled;
     _Atomic bool asking; /* `asked` waits for the first processor to copy it */
     struct signal_request asked;
 } job;
 
-void second_cpu_init(const struct acpi *acpi)
+bool second_cpu_is_callable(u32 id)
 {
-    for (size_t i = acpi->cpu_count; i--;) {
-        u32 id = acpi->apic_ids[i];
-
-        if (id != apic_id() && id < (apic_is_x2apic() ? UINT32_MAX : XAPIC_BROADCAST))
-            candidates[candidate_count++] = id;
-    }
+    return id != apic_id() && id != boot_id &&
+           id < (apic_is_x2apic() ? UINT32_MAX : XAPIC_BROADCAST);
 }
 
-size_t second_cpu_candidates(void)
+void second_cpu_init(const struct acpi *acpi)
 {
-    return candidate_count;
+    if (boot_id == UINT32_MAX)
+        boot_id = apic_id();
+    candidate_count = tried_with = 0;
+    any_lost = false;
+    for (size_t i = acpi->cpu_count; i--;)
+        if (second_cpu_is_callable(acpi->apic_ids[i]))
+            candidates[candidate_count++] = acpi->apic_ids[i];
+}
+
+bool second_cpu_wake(u32 id, void (*entry)(void), const volatile u32 *sign)
+{
+    static const u64 patience_us[] = {MOMENT_US, PATIENCE_US};
+    u32 startup = smp_prepare(entry);
+
+    apic_send(id, SIGNAL_INIT);
+    clock_delay_us(INIT_DELAY_US);
+    for (size_t i = 0; i < COUNT_OF(patience_us) && !*sign; i++) {
+        apic_send(id, startup);
+        for (u64 start = clock_us(); !*sign && clock_us() - start < patience_us[i];)
+            cpu_pause();
+    }
+    if (*sign)
+        return true;
+    apic_send(id, SIGNAL_INIT);
+    return false;
 }
 
 static void send(u32 signal)
@@ -64,6 +87,7 @@ static void call_job(void)
 static void work(void)
 {
     job.stage = WORKING;
+    job.started = true;
     runner_run_job(call_job);
     job.stage = FINISHED;
 }
@@ -113,20 +137,13 @@ static void dismiss(void)
 
 static bool start(void (*run)(void *context), void *context)
 {
-    u32 startup = smp_prepare(work);
-
     job.run = run;
     job.context = context;
     job.recalled = job.asking = false;
     job.stage = CALLED;
+    job.started = false;
     test_defer(dismiss);
-    send(SIGNAL_INIT);
-    clock_delay_us(INIT_DELAY_US);
-    send(startup);
-    if (leaves(CALLED, MOMENT_US))
-        return true;
-    send(startup);
-    return leaves(CALLED, PATIENCE_US);
+    return second_cpu_wake(candidates[candidate_count - 1], work, &job.started);
 }
 
 static void insist_on_start(void (*run)(void *context), void *context)
@@ -245,15 +262,14 @@ static void do_nothing(void *context)
 
 static bool answers(u64 unused)
 {
-    static size_t tried; /* with this many candidates */
     static bool answered;
 
     (void)unused;
-    if (tried != candidate_count) {
+    if (tried_with != candidate_count) {
         answered = start(do_nothing, NULL) && leaves(WORKING, PATIENCE_US);
         dismiss();
     }
-    tried = candidate_count;
+    tried_with = candidate_count;
     return answered;
 }
 

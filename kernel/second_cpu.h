@@ -8,10 +8,15 @@
 #include "kernel/acpi.h"
 #include "kernel/test.h"
 
+/* On the boot processor, and again wherever the kernel moves. */
 void second_cpu_init(const struct acpi *acpi);
 
-/* How many other processors the firmware lists, less those that have been lost. */
-size_t second_cpu_candidates(void);
+/* Not the caller, nor out of its reach, nor the boot processor, which INIT sends to the firmware.
+ */
+bool second_cpu_is_callable(u32 id);
+
+/* Starts `entry` there. False if that does not set `*sign` in time. */
+bool second_cpu_wake(u32 id, void (*entry)(void), const volatile u32 *sign);
 
 /* There is one; and beyond that, it answers. */
 extern const struct need need_second_cpu_listed, need_second_cpu;

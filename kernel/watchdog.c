@@ -67,6 +67,7 @@ static bool try_timer(const struct timer *candidate, u32 gsi)
 
 void watchdog_init(const struct acpi *acpi, enum watchdog_choice choice)
 {
+    timer = NULL;
     if ((choice == WATCHDOG_AUTO || choice == WATCHDOG_HPET) && hpet_replace_pit(true)) {
         if (try_timer(&hpet_timer, HPET_GSI))
             return;

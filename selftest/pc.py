@@ -52,6 +52,9 @@ class Pc:
         assert any("VM status" in line for line in self.process.stdout)
         return (self.folder / "saved").read_bytes()
 
+    def press(self, *keys):
+        self._save("".join(f"sendkey {key}\n" for key in keys) + 'pmemsave 0 1 "saved"')
+
     def memory(self, address, size):
         return self._save(f'pmemsave {address} {size} "saved"')
 

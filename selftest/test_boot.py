@@ -7,7 +7,7 @@ import subprocess
 import pytest
 
 from pc import OVMF, baked, qemu
-from support import BUILD, TWISTED, Log, assay, catalog
+from support import BUILD, TWISTED, Log, catalog
 
 SELF = list(catalog("self.*"))
 ALONE = set(SELF) - set(catalog("self.smp.*"))

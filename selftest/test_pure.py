@@ -23,12 +23,14 @@ def test_options():
     seen = pure("options", "run=a.* from=0x10\tshard=2/3  shuffle=0 end=reboot timeout=20",
                 "repeat=4 run=b,c console=0x2f8,9600")
     assert seen == {"error": "", "run": "b,c", "from": "16", "shard": "2/3", "shuffle": "1 0",
-                    "repeat": "4", "timeout": "20", "end": "2", "console": "0x2f8 9600", "": ""}
+                    "repeat": "4", "timeout": "20", "end": "2", "console": "0x2f8 9600",
+                    "stride": "0", "": ""}
 
 
 @pytest.mark.parametrize("word", [
     "run", "run=", "from=0", "from=-1", "from=1x", "from=0x", "from=18446744073709551617",
-    "shard=0/2", "shard=3/2", "shard=1", "shard=1/0", "shuffle", "repeat=0", "timeout=0", "list=1",
+    "shard=0/2", "shard=3/2", "shard=1", "shard=1/0", "shuffle", "cpu", "cpu=-1", "cpu=alll",
+    "repeat=0", "timeout=0", "list=1",
     "end=", "end=haltx", "console=com5", "console=com1,1234", "console=0x20", "crashed=maybe",
     "watchdog=cat", "risky", "risky=yes", "smm=1", "console=mmio", "console=mmio,0xfe000000,3",
     "console=mmio,0xfe000001,4", "Run=x", "=", "x" * 1000])

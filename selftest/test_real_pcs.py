@@ -8,12 +8,12 @@ import subprocess
 import pytest
 
 from pc import OVMF, SERIAL, as_a_stick, baked, powered_on, qemu
-from support import BUILD, TWISTED, Log, assay
+from support import BUILD, TWISTED, Log, assay, catalog
 
 SOME = ["self.*", "debug.step.*", "debug.rf.set_by_*"]
 RUN_SOME = f"run={','.join(SOME)}"
 NO_SERIAL = ["-serial", "none"]
-PCI_CARD = [*NO_SERIAL, "-chardev", "file,id=card,path=serial", "-device", "pci-serial,chardev=card"]
+PCI_CARD = [*NO_SERIAL, "-chardev", "file,id=c,path=serial", "-device", "pci-serial,chardev=c"]
 Q35, LARGE, NO_DISPLAY = ["-machine", "q35"], ["-m", "6G"], ["-vga", "none"]
 VERDICT = r"FAIL: (\d+) passed, (\d+) failed, (\d+) skipped"
 
@@ -43,6 +43,27 @@ def test_results_agree_across_machines(tmp_path, reference, firmware, stick, mac
     assert re.search(f"# consoles: .*{header}", text)
     assert Log(text).outcomes == reference.outcomes
     assert assay("grade", tmp_path / "serial").returncode == 1
+
+
+@pytest.mark.parametrize("missing", ["pit=off", "pic=off", "pit=off,pic=off,hpet=off"])
+def test_without_the_old_chips(tmp_path, reference, missing):
+    text = qemu(tmp_path, [*OVMF, "-machine", f"q35,{missing}", "-cdrom", baked(tmp_path, RUN_SOME)])
+    assert Log(text).outcomes == reference.outcomes
+    assert f"watchdog {'none' if 'hpet' in missing else 'hpet'}\n" in text
+
+
+def test_the_menu_offers_each_suite(tmp_path):
+    suites = sorted({name.split(".")[0] for name in catalog()})
+    with powered_on(tmp_path, [*SERIAL, "-cdrom", BUILD / "assay.iso"]) as pc:
+        pc.wait_for(pc.vga_text, "All suites")
+        pc.press(*["down"] * (1 + suites.index("self")), "ret")
+        text = pc.wait_for(pc.serial, "# done:.*\n")
+    assert Log(text).names == list(catalog("self.*"))
+
+
+def test_the_menu_runs_all_suites_by_itself(tmp_path):
+    text = qemu(tmp_path, ["-cdrom", BUILD / "assay.iso"], "# options:")
+    assert f"\n1..{len(catalog())}\n" in text
 
 
 def counts_of(run):
@@ -151,6 +172,13 @@ def test_the_log_names_a_test_that_may_reset_the_machine(boot):
         "# next is vmx.exception.triple_fault, which may reset the machine\n")
 
 
+def test_a_counter_of_the_firmware_is_named_and_given_back(boot):
+    run = boot("model", "--kernel", f"{TWISTED}.elf", "pmu.exact.far_returns",
+               twist="counter_in_use")
+    assert "# firmware: counters 0x2 in use, " in run.text and run.status == 0
+    assert "# the firmware's counter selects 0x41003c\n" in run.text
+
+
 def test_a_disk_is_unchanged_by_a_whole_run(tmp_path):
     content = bytes(range(251)) * 20000
     for name in ("ide", "stick"):
@@ -177,7 +205,7 @@ def test_a_signed_image_boots_from_the_removable_media_path(tmp_path):
     folder = tmp_path / "disk/EFI/BOOT"
     folder.mkdir(parents=True)
     (folder / "assay.cfg").write_text("run=self.fault.*\n")
-    for command in ("openssl req -new -x509 -newkey rsa:2048 -nodes -subj /CN=test -keyout k -out c",
+    for command in ("openssl req -new -x509 -newkey rsa:2048 -nodes -subj /CN=me -keyout k -out c",
                     f"sbsign --key k --cert c --output {folder}/BOOTX64.EFI {BUILD}/assay.efi",
                     f"sbverify --cert c {folder}/BOOTX64.EFI"):
         said = subprocess.run(command.split(), cwd=tmp_path, check=True, capture_output=True)

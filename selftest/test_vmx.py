@@ -66,6 +66,7 @@ def test_vmx_locked_off_skips_with_advice(boot, bare_bios):
     run = boot("bochs", "vmx.*", program=TWISTED, env=bare_bios, twist="vmx_locked_off")
     assert run.having("fail") == set()
     assert run.having("pass") <= set(catalog("vmx.caps.*"))
+    assert "# vmx: feature control 0x1 (locked off), " in run.text
     assert "enable virtualization (VT-x) in its setup" in run.notes["vmx.entry.vpid_zero"]
 
 

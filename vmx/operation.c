@@ -50,7 +50,10 @@ static void describe(void)
     for (enum control_word word = 0; word < WORD_COUNT; word++)
         if (caps->words[word].offered)
             text_add(&offered, ", %s %#lx", control_words[word].name, caps->words[word].offered);
-    log_comment("vmx: feature control %#lx, basic %#lx, misc %#lx, ept %#lx%s", feature_control(),
+    log_comment("vmx: feature control %#lx%s, basic %#lx, misc %#lx, ept %#lx%s", feature_control(),
+                (feature_control() & (FEATURE_LOCKED | FEATURE_VMX)) == FEATURE_LOCKED
+                    ? " (locked off)"
+                    : "",
                 caps->basic, caps->misc, caps->ept_vpid, offered.chars);
 }
 

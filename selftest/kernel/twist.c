@@ -5,7 +5,10 @@
 #include "arch/msr.h"
 #include "arch/string.h"
 #include "kernel/boot_info.h"
+#include "kernel/journal.h"
+#include "kernel/log.h"
 #include "kernel/options.h"
+#include "pmu/counters.h"
 #include "vmx/caps.h"
 
 #define OPTION "twist="
@@ -46,4 +49,25 @@ bool WRAPPER(apic_init)(void)
     if (twist_is("vmx_locked_off"))
         wrmsr(IA32_FEATURE_CONTROL, FEATURE_LOCKED);
     return REAL(apic_init)();
+}
+
+static void leave_a_counter_running(void)
+{
+    wrmsr(select_msr(1), event_select(EVENT_CORE_CYCLES) | SELECT_USR | SELECT_ENABLE);
+}
+
+WRAPS(journal_open);
+u64 WRAPPER(journal_open)(const struct boot_info *boot)
+{
+    if (twist_is("counter_in_use"))
+        leave_a_counter_running();
+    return REAL(journal_open)(boot);
+}
+
+WRAPS(journal_close);
+void WRAPPER(journal_close)(void)
+{
+    if (twist_is("counter_in_use"))
+        log_comment("the firmware's counter selects %#lx", rdmsr(select_msr(1)));
+    REAL(journal_close)();
 }
