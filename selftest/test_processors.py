@@ -58,7 +58,8 @@ def test_the_watchdog_and_restarts_follow(boot):
 def mixed(*kinds):
     arguments = ["-smp", f"1,sockets={1 + len(kinds)},maxcpus={1 + len(kinds)}"]
     for socket, kind in enumerate(kinds, 1):
-        arguments += ["-device", f"qemu64-x86_64-cpu,socket-id={socket},core-id=0,thread-id=0{kind}"]
+        arguments += ["-device",
+                      f"qemu64-x86_64-cpu,socket-id={socket},core-id=0,thread-id=0{kind}"]
     return arguments
 
 

@@ -47,7 +47,8 @@ def test_results_agree_across_machines(tmp_path, reference, firmware, stick, mac
 
 @pytest.mark.parametrize("missing", ["pit=off", "pic=off", "pit=off,pic=off,hpet=off"])
 def test_without_the_old_chips(tmp_path, reference, missing):
-    text = qemu(tmp_path, [*OVMF, "-machine", f"q35,{missing}", "-cdrom", baked(tmp_path, RUN_SOME)])
+    iso = baked(tmp_path, RUN_SOME)
+    text = qemu(tmp_path, [*OVMF, "-machine", f"q35,{missing}", "-cdrom", iso])
     assert Log(text).outcomes == reference.outcomes
     assert f"watchdog {'none' if 'hpet' in missing else 'hpet'}\n" in text
 
