@@ -71,7 +71,7 @@ SECTIONS
     .bss : ALIGN(4K) {
         /* What they have found out about one processor, and must forget on the next. */
         findings_start = .;
-        */obj/debug/*(.bss .bss.*) */obj/pmu/*(.bss .bss.*)
+        */obj/debug/*(.bss .bss.*) */obj/pmu/*(.bss .bss.*) */obj/system/*(.bss .bss.*)
         */obj/vmx/*(.bss .bss.*) */obj/tests/*(.bss .bss.*)
         findings_end = .;
         *(.bss .bss.* COMMON)

@@ -136,6 +136,17 @@ static bool set_smm(struct options *into, struct span value)
     return into->smm || span_is(value, "off");
 }
 
+static bool set_inject(struct options *into, struct span value)
+{
+    into->inject = span_is(value, "on");
+    return into->inject || span_is(value, "off");
+}
+
+static bool set_event(struct options *into, struct span value)
+{
+    return parse_number(value, 1, BITS(47, 0), &into->event);
+}
+
 static bool set_list(struct options *into, struct span value)
 {
     into->list = true;
@@ -217,6 +228,8 @@ static const struct {
     {"rounds", set_rounds, "rounds=N, with N at least 1"},
     {"risky", set_risky, "risky=on|off"},
     {"smm", set_smm, "smm=on|off"},
+    {"inject", set_inject, "inject=on|off"},
+    {"event", set_event, "event=N, a number of up to 48 bits that is not 0"},
     {"list", set_list, "list, with no value"},
     {"dump", set_dump, "dump, with no value"},
     {"console", set_console,

@@ -48,8 +48,10 @@ struct options {
     u64 timeout_ms;
     u64 seed; /* this and the next are for tests that search at random */
     u64 rounds;
-    bool risky; /* allows tests that may stop a processor or the machine */
-    bool smm;   /* allows tests that raise an SMI */
+    bool risky;  /* allows tests that may stop a processor or the machine */
+    bool smm;    /* allows tests that raise an SMI */
+    bool inject; /* the host raises the errors and NMIs that the log asks for */
+    u64 event;   /* a raw event to count; 0 if there is none */
     bool list;
     bool dump;
     struct uart console;

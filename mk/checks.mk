@@ -17,7 +17,7 @@ $(TWISTED)/assay: $(BUILD)/assay
 PURE_SOURCES := $(addprefix arch/,cpuid.c ds_caps.c errata.c fault.c generations.c lbr_caps.c perfmon.c) boot/multiboot2.c \
 	$(addprefix kernel/,acpi.c check.c fault_text.c format.c glob.c options.c test.c) \
 	$(addprefix vmx/,caps.c result.c vmcs.c) $(wildcard vmx/rules*.c) tests/vmx/caps.c \
-	$(wildcard selftest/host/*.c)
+	$(wildcard system/mca_decode.c selftest/host/*.c)
 PURE_OBJECTS := $(PURE_SOURCES:%=$(BUILD)/obj/host/%.o)
 SANITIZE := -fsanitize=undefined,address -fno-sanitize-recover=all
 

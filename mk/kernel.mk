@@ -1,6 +1,6 @@
 # The kernel: every C and NASM file of these folders. A new file needs no entry here.
 
-KERNEL_FOLDERS := arch kernel debug pmu vmx tests
+KERNEL_FOLDERS := arch kernel debug pmu system vmx tests
 KERNEL_SOURCES := $(sort $(wildcard boot/*.c boot/*.asm) \
 	$(shell find $(KERNEL_FOLDERS) -name '*.c' -o -name '*.asm'))
 

@@ -6,7 +6,7 @@ import re
 from support import ROOT, SHARED, catalog, needs_shared
 
 AREAS = "self debug lbr bts pebs pmu netburst uncore rapl tsc vmx msr mca smm mp".split()
-DRIVERS = ["debug", "pmu", "vmx"]
+DRIVERS = ["debug", "pmu", "system", "vmx"]
 MAY_INCLUDE = {
     "arch": ["arch"],
     "kernel": ["kernel", "arch"],

@@ -97,6 +97,7 @@ class Supervisor:
                 if started and line.endswith(tap.VERSION_LINE):
                     return _Crash("reset", f"{self._target.name} booted again")
                 self._reader.feed(line)
+                self._target.hear(line, folder)
                 started = self._reader.boots > boots_before
                 if any(run.done or run.bail_out is not None for run in self._reader.runs):
                     return None

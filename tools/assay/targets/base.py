@@ -44,7 +44,7 @@ class Target(abc.ABC):
     version: str
     cpu: str
     slowness = 1  # stretches every limit on the host's clock
-    options: Sequence[str] = ()  # for the kernel, ahead of the user's
+    options: Sequence[str] = ("smm=on",)  # for the kernel, ahead of the user's
 
     @property
     def known_as(self) -> str:
@@ -62,6 +62,9 @@ class Target(abc.ABC):
     @abc.abstractmethod
     def ending(self, status: int, log: str) -> Ending:
         ...
+
+    def hear(self, line: str, folder: Path) -> None:
+        """Is shown each line of the kernel's log as it arrives."""
 
     def log(self, folder: Path) -> str:
         """The emulator's own messages."""

@@ -13,7 +13,6 @@ _PREFIX = "assay-model: "
 class Model(base.Target):
     name = "model"
     slowness = 4
-    options = ("smm=on",)
 
     def __init__(self, machine: base.Machine) -> None:
         if machine.firmware != "bios" or machine.smp != 1:

@@ -9,6 +9,9 @@ from ..errors import NoVerdict
 from . import base
 
 _KVM_DEVICE = "/dev/kvm"
+_MONITOR = "monitor"
+# The only commands that a kernel can have passed to the monitor.
+_REQUEST = re.compile(r"# asks the host for: (nmi|mce \d{1,3} \d{1,2}(?: 0x[0-9a-f]{1,16}){4})")
 _OVMF_CODE = (
     "/usr/share/OVMF/OVMF_CODE.fd",
     "/usr/share/OVMF/OVMF_CODE_4M.fd",
@@ -35,6 +38,7 @@ def kvm_has_vmx() -> bool:
 
 class Qemu(base.Target):
     name = "qemu"
+    options = ("smm=on", "inject=on")
     _accelerator = "tcg"
     _default_cpu = "max"
 
@@ -47,10 +51,13 @@ class Qemu(base.Target):
         self.version = base.version_in(base.ask([self._program, "--version"]))
 
     def prepare(self, folder: Path) -> list[str]:
+        os.mkfifo(folder / f"{_MONITOR}.in")
+        (folder / f"{_MONITOR}.out").touch()
         command = [
             self._program, "-accel", self._accelerator, "-cpu", self.cpu, "-smp", str(self._smp),
-            "-m", str(base.MEMORY_MIB), "-display", "none", "-monitor", "none", "-nic", "none",
-            "-no-reboot", "-serial", f"file:{base.SERIAL}", "-cdrom", base.IMAGE, "-boot", "d",
+            "-m", str(base.MEMORY_MIB), "-display", "none", "-monitor", f"pipe:{_MONITOR}",
+            "-nic", "none", "-no-reboot",
+            "-serial", f"file:{base.SERIAL}", "-cdrom", base.IMAGE, "-boot", "d",
         ]
         if self._ovmf is not None:
             shutil.copyfile(self._ovmf.with_name(self._ovmf.name.replace("CODE", "VARS")),
@@ -58,6 +65,12 @@ class Qemu(base.Target):
             command += ["-drive", f"if=pflash,format=raw,readonly=on,file={self._ovmf}",
                         "-drive", "if=pflash,format=raw,file=variables.fd"]
         return command
+
+    def hear(self, line: str, folder: Path) -> None:
+        if request := _REQUEST.fullmatch(line):
+            # Opening it for reading too succeeds at once, also if QEMU has just ended.
+            with open(folder / f"{_MONITOR}.in", "r+b", buffering=0) as monitor:
+                monitor.write(f"{request[1]}\n".encode())
 
     def ending(self, status: int, log: str) -> base.Ending:
         return base.Ending(status == 0, "" if status == 0 else base.last_line(log))
