@@ -8,7 +8,8 @@ packages="gcc libc6-dev binutils make nasm gnu-efi grub-common grub-pc-bin xorri
     bochs bochsbios bochs-term vgabios qemu-system-x86 ovmf libzydis-dev libelf-dev fonts-spleen"
 if [ "$1" = all ]; then
     packages="$packages clang-format clang-tidy flake8 mypy python3-pytest python3-pytest-xdist perl
-        sbsigntool openssl"
+        sbsigntool openssl python3-hypothesis python3-junitparser python3-yaml clang
+        libclang-rt-dev git groff-base"
 fi
 
 release=${OS_RELEASE:-/etc/os-release}
