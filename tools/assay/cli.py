@@ -5,6 +5,7 @@ import os
 import signal
 import sys
 from importlib import resources
+from pathlib import Path
 from types import FrameType
 from typing import NoReturn
 
@@ -96,13 +97,13 @@ def _add_list(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("globs", nargs="*", metavar="GLOB", help="the tests to list (default: all)")
 
 
-def _parse(words: list[str]) -> argparse.Namespace:
-    version = resources.files(__package__).joinpath("VERSION").read_text().strip()
-    parser = _Parser(prog="assay", epilog=_EPILOG, allow_abbrev=False,
-                     description="Tests an x86 processor, emulator or hypervisor against "
-                     "Intel's manual.")
-    parser.add_argument("--version", action="version", version=f"assay {version}")
-    choices = parser.add_subparsers(required=True, metavar="COMMAND")
+def _parsers() -> tuple[argparse.ArgumentParser, dict[str, _Parser]]:
+    """The whole command's parser, and each subcommand's by name."""
+    top = _Parser(prog="assay", epilog=_EPILOG, allow_abbrev=False,
+                  description="Tests an x86 processor, emulator or hypervisor against "
+                  "Intel's manual.")
+    top.add_argument("--version", action="version", version=f"assay {_version()}")
+    choices = top.add_subparsers(required=True, metavar="COMMAND")
     for name, add, summary in (
             ("run", _add_run, "boot the tests in an emulator, and grade them"),
             ("grade", _add_grade, "grade saved logs"),
@@ -111,10 +112,27 @@ def _parse(words: list[str]) -> argparse.Namespace:
             ("list", _add_list, "show each test's name, manual section and purpose")):
         add(choices.add_parser(name, help=summary, description=summary, epilog=_EPILOG,
                                allow_abbrev=False))
+    return top, choices.choices
+
+
+def _version() -> str:
+    """The build puts VERSION into the package. In the source tree it is at the top."""
+    packed = resources.files(__package__).joinpath("VERSION")
+    return (packed if packed.is_file() else Path(__file__).parents[2] / "VERSION"
+            ).read_text().strip()
+
+
+def parser() -> argparse.ArgumentParser:
+    """The command line with its subcommands, for tools that describe it."""
+    return _parsers()[0]
+
+
+def _parse(words: list[str]) -> argparse.Namespace:
+    top, subcommands = _parsers()
     # Only a subcommand's own parser can take globs and flags in any order.
-    if words and words[0] in choices.choices:
-        return choices.choices[words[0]].parse_intermixed_args(words[1:])
-    return parser.parse_args(words)
+    if words and words[0] in subcommands:
+        return subcommands[words[0]].parse_intermixed_args(words[1:])
+    return top.parse_args(words)
 
 
 def _raise_signalled(number: int, _frame: FrameType | None) -> None:
