@@ -1,5 +1,6 @@
 #include "kernel/acpi.h"
 
+#include "arch/paging.h"
 #include "arch/string.h"
 
 /* Byte offsets within the structures. */
@@ -79,11 +80,23 @@ static u64 generic_address(struct table table, size_t offset, u8 space)
     return get(table, offset, 1) == space ? get(table, offset + GENERIC_ADDRESS, 8) : 0;
 }
 
+/* 0 if it is no port, since its low half would be some other device's. */
+static u16 as_port(u64 address)
+{
+    return address <= UINT16_MAX ? address : 0;
+}
+
+/* 0 unless registers of this width can be there, and the kernel can map them. */
+static u64 as_registers(u64 address, size_t width)
+{
+    return address % width == 0 && address <= DIRECT_MAP_SIZE - PAGE_SIZE ? address : 0;
+}
+
 static u16 fadt_port(struct table fadt, size_t offset, size_t extended_offset)
 {
-    u64 port = generic_address(fadt, extended_offset, SPACE_IO);
+    u16 port = as_port(generic_address(fadt, extended_offset, SPACE_IO));
 
-    return port ? port : get(fadt, offset, 4);
+    return port ? port : as_port(get(fadt, offset, 4));
 }
 
 /* Firmware declares _S5_ as a package of constants, so finding it takes no AML interpreter. */
@@ -111,7 +124,7 @@ static void parse_fadt(struct acpi *acpi, struct table fadt, acpi_mapper *map)
     acpi->pm1_control[0] = fadt_port(fadt, FADT_PM1A_CONTROL, FADT_X_PM1A_CONTROL);
     acpi->pm1_control[1] = fadt_port(fadt, FADT_PM1B_CONTROL, FADT_X_PM1B_CONTROL);
     if (get(fadt, FADT_FLAGS, 4) & FADT_CAN_RESET) {
-        acpi->reset_port = generic_address(fadt, FADT_RESET_REGISTER, SPACE_IO);
+        acpi->reset_port = as_port(generic_address(fadt, FADT_RESET_REGISTER, SPACE_IO));
         acpi->reset_value = get(fadt, FADT_RESET_VALUE, 1);
     }
     find_soft_off(acpi, open_table(dsdt ? dsdt : get(fadt, FADT_DSDT, 4), map));
@@ -127,6 +140,14 @@ static void add_cpu(struct acpi *acpi, u32 apic_id, u32 flags)
         acpi->apic_ids[acpi->cpu_count++] = apic_id;
 }
 
+static void add_ioapic(struct acpi *acpi, u32 physical, u32 first_gsi)
+{
+    if (physical && acpi->ioapic_count < COUNT_OF(acpi->ioapics)) {
+        acpi->ioapics[acpi->ioapic_count].physical = physical;
+        acpi->ioapics[acpi->ioapic_count++].first_gsi = first_gsi;
+    }
+}
+
 static void parse_madt_entry(struct acpi *acpi, struct table entry)
 {
     u8 type = get(entry, 0, 1);
@@ -135,10 +156,8 @@ static void parse_madt_entry(struct acpi *acpi, struct table entry)
         add_cpu(acpi, get(entry, 3, 1), get(entry, 4, 4));
     if (type == MADT_X2APIC)
         add_cpu(acpi, get(entry, 4, 4), get(entry, 8, 4));
-    if (type == MADT_IOAPIC && acpi->ioapic_count < COUNT_OF(acpi->ioapics)) {
-        acpi->ioapics[acpi->ioapic_count].physical = get(entry, 4, 4);
-        acpi->ioapics[acpi->ioapic_count++].first_gsi = get(entry, 8, 4);
-    }
+    if (type == MADT_IOAPIC)
+        add_ioapic(acpi, as_registers(get(entry, 4, 4), sizeof(u32)), get(entry, 8, 4));
     if (type == MADT_SOURCE_OVERRIDE && get(entry, 3, 1) == 0)
         acpi->timer_gsi = get(entry, 4, 4);
 }
@@ -158,12 +177,13 @@ static struct uart console_of(struct table spcr)
     u64 in_memory = generic_address(spcr, SPCR_REGISTERS, SPACE_MEMORY);
     bool wide = get(spcr, SPCR_REGISTERS + GENERIC_BIT_WIDTH, 1) == 32 ||
                 get(spcr, SPCR_REGISTERS + GENERIC_ACCESS_SIZE, 1) == ACCESS_DWORD;
+    u8 stride = wide ? 4 : 1;
 
     if (interface > SPCR_16450 && interface != SPCR_16550_BY_ADDRESS)
         return (struct uart){0};
     if (in_memory)
-        return (struct uart){in_memory, .stride = wide ? 4 : 1};
-    return (struct uart){.address = (u16)generic_address(spcr, SPCR_REGISTERS, SPACE_IO)};
+        return (struct uart){as_registers(in_memory, stride), .stride = stride};
+    return (struct uart){.address = as_port(generic_address(spcr, SPCR_REGISTERS, SPACE_IO))};
 }
 
 void acpi_parse(struct acpi *acpi, const u8 rsdp[RSDP_SIZE], acpi_mapper *map)
@@ -184,6 +204,7 @@ void acpi_parse(struct acpi *acpi, const u8 rsdp[RSDP_SIZE], acpi_mapper *map)
         else if (has_signature(table, 0, "SPCR"))
             acpi->console = console_of(table);
         else if (has_signature(table, 0, "HPET"))
-            acpi->hpet = generic_address(table, HPET_REGISTERS, SPACE_MEMORY);
+            acpi->hpet =
+                as_registers(generic_address(table, HPET_REGISTERS, SPACE_MEMORY), sizeof(u32));
     }
 }

@@ -56,8 +56,7 @@ static int parse_word(struct span text, const char *words)
 
 static bool set_run(struct options *into, struct span value)
 {
-    if (value.length)
-        into->run = value;
+    into->run = value;
     return value.length;
 }
 
@@ -196,8 +195,7 @@ static bool set_end(struct options *into, struct span value)
 {
     int end = parse_word(value, "halt|poweroff|reboot");
 
-    if (end >= 0)
-        into->end = end;
+    into->end = end;
     return end >= 0;
 }
 
@@ -205,8 +203,7 @@ static bool set_watchdog(struct options *into, struct span value)
 {
     int choice = parse_word(value, "auto|hpet|pit|off");
 
-    if (choice >= 0)
-        into->watchdog = choice;
+    into->watchdog = choice;
     return choice >= 0;
 }
 
@@ -253,16 +250,20 @@ void options_init(struct options *into)
     };
 }
 
+/* A word is tried on a copy, so that a bad one leaves nothing half set. */
 static void apply(struct options *into, struct span word, struct text *error)
 {
     struct span value = word;
     struct span name = span_take(&value, '=');
+    struct options tried = *into;
     int shown = MIN((int)word.length, 100);
 
     for (size_t i = 0; i < COUNT_OF(known); i++) {
         if (!span_is(name, known[i].name))
             continue;
-        if (!known[i].set(into, value) && !error->length)
+        if (known[i].set(&tried, value))
+            *into = tried;
+        else if (!error->length)
             text_add(error, "bad option '%.*s': expected %s", shown, word.start, known[i].form);
         return;
     }
