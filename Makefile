@@ -1,8 +1,15 @@
 # make          the images, the host command and the reference model, in build/
 # make deps     install what is missing
 # make run      boot, and print the verdict (ARGS= is passed to `assay run`)
+# make install  install under PREFIX= (/usr/local), staged in DESTDIR=; `make uninstall` undoes it
+# make deb      a Debian package, in build/
 # make test     lint, then run the project's own tests (ARGS= is passed to pytest)
 # make test-cpus  run the suites of the reference model on the readings of real CPUs (slow)
+# make test-faults  run the commands of docs/faults.md for Bochs and QEMU (slow)
+# make fuzz     fuzz each of the kernel's parsers for FUZZ_SECONDS= (60)
+# make example  the kernel with the worked example of docs/writing-tests.md, in build/example/
+# make faults   write docs/faults.md from the known-failure files
+# make coverage rewrite the record of what the suites cover
 # make nested-kvm  also the image of the nested-kvm target
 # make bench    measure speed
 # make refusals count the VMX refusals of Bochs that a default run provokes
@@ -16,35 +23,53 @@ PYTHON ?= $(firstword $(wildcard /usr/bin/python3) python3)
 MAKEFLAGS += --no-builtin-rules --no-print-directory
 .DELETE_ON_ERROR:
 .DEFAULT_GOAL := all
-.PHONY: all deps run test test-cpus bench refusals lint format clean
+.PHONY: all deps run test test-cpus test-faults faults coverage bench refusals lint format clean
 
 # V=1 shows whole commands.
 Q := $(if $(V),,@)
 
-include mk/kernel.mk mk/images.mk mk/nested-kvm.mk mk/host.mk mk/model.mk mk/checks.mk
+# The date in all that is built. It is fixed, so that two builds of one commit are the same.
+export SOURCE_DATE_EPOCH ?= 1767225600
+# The compiler records this, and -ffile-prefix-map would miss a path through a symbolic link.
+export PWD := $(CURDIR)
 
-all: $(BUILD)/assay.iso $(BUILD)/assay.elf $(BUILD)/assay.efi $(BUILD)/assay $(BUILD)/assay-model
-
-deps:
-	@mk/deps.sh $(if $(filter-out deps run all,$(MAKECMDGOALS))$(filter deps,$(lastword \
-		$(MAKECMDGOALS))),all,run)
-
-# These build through a second make, which starts after `deps` is done, also under -j.
+# Some goals build through a second make, which starts after `deps` is done, also under -j.
 AFTER_DEPS := $(filter deps,$(MAKECMDGOALS))
 JOBS = $(if $(findstring -j,$(MAKEFLAGS)),,-j$(shell nproc))
+TESTED := all nested-kvm selftest-programs
+
+include $(addprefix mk/,kernel.mk licences.mk images.mk nested-kvm.mk host.mk model.mk package.mk \
+	example.mk fuzz.mk checks.mk)
+
+all: $(PRODUCTS)
+
+deps:
+	@mk/deps.sh $(if $(filter-out deps run all install,$(MAKECMDGOALS))$(filter deps,$(lastword \
+		$(MAKECMDGOALS))),all,run)
 
 run: $(AFTER_DEPS)
 	@$(MAKE) -s $(JOBS) all
 	@$(BUILD)/assay run --expect shipped $(ARGS)
 
 test: $(AFTER_DEPS)
-	@$(MAKE) -s $(JOBS) all nested-kvm selftest-programs
+	@$(MAKE) -s $(JOBS) $(TESTED)
 	@$(MAKE) -s $(JOBS) lint
 	@PYTHONPATH=selftest $(PYTHON) -B -m pytest -p closing_line $(ARGS)
 
 test-cpus: $(AFTER_DEPS)
 	@$(MAKE) -s $(JOBS) all
 	@PYTHONPATH=selftest $(PYTHON) -B -m pytest -p closing_line selftest/long_cpus.py $(ARGS)
+
+test-faults: $(AFTER_DEPS)
+	@$(MAKE) -s $(JOBS) all
+	@PYTHONPATH=selftest $(PYTHON) -B -m pytest -p closing_line selftest/long_faults.py $(ARGS)
+
+faults:
+	$(Q)$(PYTHON) -B tools/faults_page.py -o docs/faults.md $(wildcard known-failures/*.txt)
+
+coverage: $(AFTER_DEPS)
+	@$(MAKE) -s $(JOBS) $(TESTED)
+	@REWRITE_COVERAGE=1 PYTHONPATH=selftest $(PYTHON) -B -m pytest selftest/test_coverage.py
 
 bench: all
 	@$(PYTHON) -B tools/bench.py $(BUILD)/assay

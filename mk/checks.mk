@@ -30,14 +30,16 @@ $(TWISTED)/pure: $(PURE_OBJECTS) selftest/host/tests.ld
 	$(Q)$(CC) $(SANITIZE) -no-pie $(PURE_OBJECTS) -T selftest/host/tests.ld -o $@
 
 .PHONY: selftest-programs
-selftest-programs: $(addprefix $(TWISTED)/,assay.elf assay.efi assay.iso assay pure)
+selftest-programs: $(addprefix $(TWISTED)/,assay.elf assay.efi assay.iso assay pure) example \
+	$(FUZZERS) $(DEB)
 
-C_FILES := $(sort $(shell find boot $(KERNEL_FOLDERS) selftest tools -name '*.[ch]'))
+C_FILES := $(sort $(shell find boot $(KERNEL_FOLDERS) docs selftest tools -name '*.[ch]'))
 TIDY_STAMPS := $(patsubst %,$(BUILD)/tidy/%,$(filter %.c,$(C_FILES)))
 
 $(BUILD)/tidy/%: TIDY_FLAGS := $(KERNEL_CFLAGS)
 $(BUILD)/tidy/boot/uefi/%: TIDY_FLAGS := $(EFI_CFLAGS)
 $(BUILD)/tidy/selftest/host/%: TIDY_FLAGS := $(C_BASE)
+$(BUILD)/tidy/selftest/fuzz/%: TIDY_FLAGS := $(C_BASE)
 $(BUILD)/tidy/tools/model/%: TIDY_FLAGS := $(MODEL_CFLAGS)
 $(BUILD)/tidy/%: % $(filter %.h,$(C_FILES)) $(wildcard */*.def tools/*/*.def) .clang-tidy
 	@mkdir -p $(@D)

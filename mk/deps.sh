@@ -9,7 +9,7 @@ packages="gcc libc6-dev binutils make nasm gnu-efi grub-common grub-pc-bin xorri
 if [ "$1" = all ]; then
     packages="$packages clang-format clang-tidy flake8 mypy python3-pytest python3-pytest-xdist perl
         sbsigntool openssl python3-hypothesis python3-junitparser python3-yaml clang
-        libclang-rt-dev git groff-base"
+        libclang-rt-dev git groff-base dpkg-dev"
 fi
 
 release=${OS_RELEASE:-/etc/os-release}

@@ -1,14 +1,15 @@
 # The host command: tools/assay as one executable zip file, and the known-failure files beside it.
 
-HOST_SOURCES := $(shell find tools/assay -name '*.py')
+HOST_SOURCES := $(sort $(shell find tools/assay -type f ! -name '.*' ! -name '*~' ! -name '*.pyc'))
 KNOWN_FAILURES := $(addprefix $(BUILD)/,$(wildcard known-failures/*.txt))
+
+# The argument is its interpreter.
+pack_command = $(PYTHON) -B tools/pack_command.py --version $(VERSION) --interpreter '$(1)' -o $@ \
+	$(HOST_SOURCES)
+COMMAND_PARTS := $(HOST_SOURCES) VERSION tools/pack_command.py mk/host.mk
 
 $(BUILD)/known-failures/%: known-failures/%
 	$(Q)install -D -m 644 $< $@
 
-$(BUILD)/assay: $(HOST_SOURCES) VERSION mk/host.mk | $(KNOWN_FAILURES)
-	@rm -rf $@.parts && mkdir -p $@.parts/assay
-	$(Q)cd tools && cp --parents $(HOST_SOURCES:tools/%=%) $(abspath $@.parts)
-	$(Q)cp VERSION $@.parts/assay/
-	$(Q)$(PYTHON) -m zipapp $@.parts -m assay.cli:main -p '/usr/bin/env python3' -o $@
-	@rm -r $@.parts
+$(BUILD)/assay: $(COMMAND_PARTS) | $(KNOWN_FAILURES)
+	$(Q)$(call pack_command,/usr/bin/env python3)

@@ -32,19 +32,23 @@ $(BUILD)/grub.img: boot/grub.cfg mk/images.mk
 SUITES := $(patsubst tests/%/,%,$(sort $(wildcard tests/*/)))
 MENU_MODULES := normal crypto gettext terminal verifiers
 
+# FAT and ISO 9660 record local time.
+%.iso: export TZ := UTC0
+
 # Each firmware finds its loader twice: in the El Torito catalogue, and through the partition table.
-%.iso: %.elf %.efi $(BUILD)/grub.img boot/menu.cfg
+%.iso: %.elf %.efi $(BUILD)/grub.img boot/menu.cfg $(LICENCES)
 	@rm -rf $@.parts && mkdir -p $@.parts/root/boot/i386-pc
 	$(Q)objcopy --strip-all $< $@.parts/root/boot/assay.elf
 	$(Q)cp $(BUILD)/grub.img $@.parts/root/boot/
 	$(Q)cp $(MENU_MODULES:%=$(GRUB_LIB)/%.mod) $@.parts/root/boot/i386-pc/
 	$(Q)sed 's/@SUITES@/$(SUITES)/' boot/menu.cfg > $@.parts/root/boot/grub.cfg
 	$(Q)printf '# GRUB Environment Block\nassay_next=true\n' > $@.parts/root/boot/start.env
-	$(Q)cp $(FONT_LICENCE) $@.parts/root/FONT.txt
-	$(Q)mformat -C -i $@.parts/esp.img -h 2 -s 32 -t $$(($$(wc -c < $*.efi) / 32768 + 4)) ::
+	$(Q)cp $(LICENCES) $@.parts/root/
+	$(Q)mformat -C -N a55a7000 -i $@.parts/esp.img -h 2 -s 32 -t $$(($$(wc -c < $*.efi) / 32768 + 4)) ::
 	$(Q)mmd -i $@.parts/esp.img ::EFI ::EFI/BOOT
 	$(Q)mcopy -i $@.parts/esp.img $*.efi ::EFI/BOOT/BOOTX64.EFI
 	$(Q)xorriso -report_about SORRY -as mkisofs -quiet -r -V ASSAY -o $@ \
+		--set_all_file_dates =$(SOURCE_DATE_EPOCH) \
 		-b boot/grub.img -no-emul-boot -boot-load-size 4 -boot-info-table --grub2-boot-info \
 		--grub2-mbr $(GRUB_LIB)/boot_hybrid.img --mbr-force-bootable -partition_offset 16 \
 		-append_partition 2 0xef $@.parts/esp.img \

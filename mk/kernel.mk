@@ -8,7 +8,8 @@ objects_of = $(1:%=$(BUILD)/obj/%.o)
 KERNEL_OBJECTS := $(call objects_of,$(KERNEL_SOURCES))
 
 WARNINGS := -Wall -Wextra -Werror -Wshadow -Wstrict-prototypes -Wmissing-prototypes -Wundef -Wvla
-C_BASE := -std=gnu11 -O2 -g -I. $(WARNINGS) -fno-strict-aliasing -ffile-prefix-map=$(CURDIR)=.
+NO_PATHS := "-ffile-prefix-map=$(CURDIR)=."
+C_BASE := -std=gnu11 -O2 -g -I. $(WARNINGS) -fno-strict-aliasing $(NO_PATHS)
 FREESTANDING := -ffreestanding -mno-red-zone -mgeneral-regs-only -fno-stack-protector \
 	-fcf-protection=none -fno-asynchronous-unwind-tables
 KERNEL_CFLAGS := $(C_BASE) $(FREESTANDING) -fno-pic -fno-pie -fstack-clash-protection \

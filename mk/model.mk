@@ -1,7 +1,7 @@
 # The reference model. It sees its own folder and nothing of the kernel's.
 
-MODEL_OBJECTS := $(patsubst %,$(BUILD)/obj/%.o,$(wildcard tools/model/*.c))
-MODEL_CFLAGS := -std=gnu11 -O2 -g -D_GNU_SOURCE $(WARNINGS) -ffile-prefix-map=$(CURDIR)=.
+MODEL_OBJECTS := $(patsubst %,$(BUILD)/obj/%.o,$(sort $(wildcard tools/model/*.c)))
+MODEL_CFLAGS := -std=gnu11 -O2 -g -D_GNU_SOURCE $(WARNINGS) $(NO_PATHS)
 
 $(BUILD)/obj/tools/model/%.c.o: tools/model/%.c mk/model.mk
 	@mkdir -p $(@D)

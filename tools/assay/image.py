@@ -14,12 +14,21 @@ _ROOM = 4096
 # What GRUB does once it has loaded the kernel; see mk/images.mk.
 _WITH_MENU, _WITHOUT_MENU = b"\nassay_next=true\n", b"\nassay_next=boot\n"
 
+# Beside an installed command; see mk/install.sh.
+_INSTALLED = "installed-files"
+
 
 def beside_command(name: str, built_by: str = "make") -> Path:
     path = Path(sys.argv[0]).resolve().parent / name
-    if not path.exists():
-        raise NoVerdict(f"{path} is missing; '{built_by}' builds it")
-    return path
+    if path.exists():
+        return path
+    if not path.with_name(_INSTALLED).exists():
+        advice = f"'{built_by}' builds it"
+    elif built_by == "make":
+        advice = "install assay again"
+    else:
+        advice = f"it is never installed, so run '{built_by}' and build/assay in assay's source"
+    raise NoVerdict(f"{path} is missing; {advice}")
 
 
 def holds_assay(image: bytes) -> bool:

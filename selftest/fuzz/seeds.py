@@ -1,0 +1,102 @@
+"""seeds.py PARSER FOLDER writes inputs for a fuzzer to start from."""
+
+import struct
+import sys
+from pathlib import Path
+
+
+def options():
+    """The last two have each kind of mistake, so that no short run has to be lucky."""
+    return [b"run=debug.*,?mx.*.b skip=*.step.* from=0x1F shard=2/3", b"shuffle=7\trepeat=2\r\n",
+            b"crashed=died cpu=types cpu=3 timeout=20", b"seed=18446744073709551615 rounds=9",
+            b"risky=on smm=off inject=on event=0xc0", b"list dump end=reboot watchdog=pit",
+            b"console=com2,9600 console=0x2f8 console=none", b"console=mmio,0xfe000000,4",
+            b"runs=x from=18446744073709551616 cpu=some smm=1 shard=1/0",
+            b"console=com5 console=com1,9 console=com1,1234 console=mmio,0x100000,3"]
+
+
+def tag(kind, body):
+    return struct.pack("<II", kind, 8 + len(body)) + body + bytes(-len(body) % 8)
+
+
+def information(*tags):
+    return bytes(8) + b"".join(tags) + tag(0, b"")
+
+
+def memory_map(ranges):
+    return tag(6, struct.pack("<II", 24, 0) + b"".join(struct.pack("<QQI4x", *x) for x in ranges))
+
+
+def multiboot2():
+    """The second has useless tags. The last two are near the limits of the kernel's tables."""
+    framebuffer = struct.pack("<QIIIBB2x6B", 0xFD000000, 4096, 1024, 768, 32, 1, 16, 8, 8, 8, 0, 8)
+    root = b"RSD PTR ".ljust(36, b"\1")
+    return [information(tag(1, b"run=x\0"), tag(2, b"GRUB\0"), memory_map(
+                [(0, 0x9F000, 1), (0xF0000, 0x10000, 2), (1 << 20, 1 << 20, 1), (2 << 20, 9, 1)])),
+            information(tag(6, b""), tag(6, bytes(8)), tag(8, b""), tag(8, bytes(30))),
+            information(tag(8, framebuffer), tag(12, bytes(8)), tag(15, root), tag(14, root[:20])),
+            information(tag(1, b"x" * 4095 + b"\0")),
+            information(memory_map((i << 20, 4096, 1) for i in range(257)))]
+
+
+def table(signature, body):
+    return signature + struct.pack("<I28x", 36 + len(body)) + body
+
+
+def register(space, address, width=8):
+    return struct.pack("<BB2xQ", space, width, address)
+
+
+def firmware(revision, *tables):
+    """Memory with a root pointer, a DSDT at 64, a root table at 128, and the tables."""
+    places = [192 + sum(map(len, tables[:i])) for i in range(len(tables))]
+    entries = struct.pack(f"<{len(places)}{'Q' if revision else 'I'}", *places)
+    return b"".join([
+        (b"RSD PTR " + struct.pack("<7xBI4xQ", revision, 128, 128)).ljust(64, b"\0"),
+        table(b"DSDT", b"_SB_\x08_S5_\x12\x06\x04\x0a\x07\x00\x00\x00").ljust(64, b"\0"),
+        table(b"XSDT" if revision else b"RSDT", entries).ljust(64, b"\0"), *tables])
+
+
+def madt(cpus, ioapics):
+    return table(b"APIC", b"".join([
+        bytes(8), struct.pack("<BBBBIH", 2, 10, 0, 0, 2, 0),
+        struct.pack("<BB2xII4x", 9, 16, 300, 1),
+        *(struct.pack("<BBHII", 1, 12, i, 0xFEC00000, 24 * i) for i in range(ioapics)),
+        *(struct.pack("<BBBBI", 0, 8, 0, i, 1) for i in range(cpus))]))
+
+
+def old_fadt(timer=0x608):
+    return table(b"FACP", struct.pack("<4xI20xII4xI", 64, 0x604, 0, timer))
+
+
+def new_fadt(timer=0x608):
+    return table(b"FACP", struct.pack("<76xI12sB11xQ24x12s24x12s", 1 << 10, register(1, 0xCF9), 6,
+                                      64, register(1, 0x604), register(1, timer)))
+
+
+def hpet(address=0xFED00000):
+    return table(b"HPET", bytes(4) + register(0, address))
+
+
+def spcr(interface, *port):
+    return table(b"SPCR", struct.pack("<I", interface) + register(*port))
+
+
+def acpi():
+    """The last is near the limits of the kernel's tables."""
+    return [firmware(0, old_fadt(), madt(2, 1), spcr(0, 1, 0x2F8)),
+            firmware(2, new_fadt(), hpet(), spcr(0x12, 0, 0xFE000000, 32)),
+            firmware(2, madt(256, 17), spcr(3, 0, 0))]
+
+
+SEEDS = {"options": options, "multiboot2": multiboot2, "acpi": acpi}
+
+
+def write(parser, folder):
+    folder.mkdir(parents=True, exist_ok=True)
+    for number, seed in enumerate(SEEDS[parser]()):
+        (folder / f"seed-{number}").write_bytes(seed)
+
+
+if __name__ == "__main__":
+    write(sys.argv[1], Path(sys.argv[2]))
