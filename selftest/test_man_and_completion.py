@@ -18,11 +18,12 @@ def flags_of(command):
 
 
 def offered(line, folder=ROOT):
-    """Calls the function as bash does, which takes a word to start after a space or an =."""
+    """Calls the function as bash does, whose words start after a space, an = or an open quote."""
     script = f"""source "$0"; COMP_LINE=$1 COMP_POINT=${{#1}}
         $(complete -p assay | cut -d' ' -f3) '{ASSAY}' "$2"; printf '%s\\n' "${{COMPREPLY[@]}}" """
-    done = subprocess.run(["bash", "-c", script, BUILD / "assay.bash", f"assay {line}",
-                           re.split("[ =']", line)[-1]], cwd=folder, capture_output=True, text=True)
+    word = re.split("[ =']" if line.count("'") % 2 else "[ =]", line)[-1]
+    done = subprocess.run(["bash", "-c", script, BUILD / "assay.bash", f"assay {line}", word],
+                          cwd=folder, capture_output=True, text=True)
     assert done.stderr == ""
     return set(done.stdout.split())
 
@@ -59,7 +60,7 @@ def test_the_page_has_the_statuses(page):
     ("--v", "--version"), ("run --target ", "bochs qemu kvm nested-kvm model"),
     ("run --target=q", "qemu"), ("run --smp ", ""), ("run --smp 2 deb", "debug."),
     ("run --expect s", "shipped some.log"), ("grade so", "some.log"), ("image -o s", "some.log"),
-    ("grade --require 'pm", "pmu."), ("list self.mode.c_", "self.mode.c_in_ring3"),
+    ("grade --require 'pm", "pmu."), ("list 'self.mode.'c_", "self.mode.c_in_ring3"),
     ("run lbr.*,bt", "lbr.*,bts."), ("run nothing", ""), ("run --option risky=", "on off"),
     ("run --option=shu", "shuffle="), ("run --option skip=vm", "vmx.")])
 def test_what_is_offered(tmp_path, line, words):
