@@ -1,6 +1,7 @@
 """Prints the speed figures of the docs. Each time is the best of a few runs."""
 
 import argparse
+import os
 import re
 import subprocess
 import tempfile
@@ -9,6 +10,7 @@ from pathlib import Path
 
 _REPEATS = 3
 _ROUNDS = 10000
+_RESULTS = (100_000, 1_000_000)
 
 
 def timed(assay: Path, *arguments: str) -> tuple[float, str]:
@@ -43,6 +45,49 @@ def bench_explorer(assay: Path) -> None:
           f"{int(launches[1]) / seconds:.0f} entries a second")
 
 
+def write_long_log(path: Path, names: list[str], count: int) -> None:
+    """One in 20 fails and one in 5 is skipped. No two share a name, which is the slower case."""
+    seen = {"passed": 0, "failed": 0, "skipped": 0}
+    with path.open("w") as log:
+        log.write(f"\nTAP version 13\n1..{count}\n# assay format=1 version=0\n# options: none\n")
+        for number in range(1, count + 1):
+            turn, at = divmod(number - 1, len(names))
+            result = f"ok {number} {names[at]}{f'_{turn}' if turn else ''}"
+            outcome = "failed" if number % 20 == 1 else "passed" if number % 5 else "skipped"
+            seen[outcome] += 1
+            log.write({"passed": f"{result}\n", "skipped": f"{result} # SKIP no VMX\n",
+                       "failed": f"# tests/debug/step.c:41: traps: expected 2, got {number}\n"
+                       f"# sdm 18.3.1.4 Single-Step Exception Condition\nnot {result}\n"}[outcome])
+        log.write(f"# done: {', '.join(f'{n} {outcome}' for outcome, n in seen.items())}\n")
+
+
+def cost_of_grading(assay: Path, *arguments: str | Path) -> tuple[float, float, float]:
+    """Seconds by the clock, seconds of CPU, and the most memory in MiB."""
+    start = time.monotonic()
+    with subprocess.Popen([assay, "grade", *arguments], stdout=subprocess.DEVNULL) as process:
+        _, status, usage = os.wait4(process.pid, 0)
+        process.returncode = os.waitstatus_to_exitcode(status)
+    if process.returncode not in (0, 1):
+        raise SystemExit("the long log has no verdict")
+    return time.monotonic() - start, usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 1024
+
+
+def bench_grading(assay: Path) -> None:
+    listed = subprocess.run([assay, "list"], capture_output=True, text=True, check=True).stdout
+    names = [line.split("\t")[0] for line in listed.splitlines()]
+    known = max((assay.parent / "known-failures").iterdir(), key=lambda x: x.stat().st_size)
+    with tempfile.TemporaryDirectory() as folder:
+        log = Path(folder) / "log"
+        for count in _RESULTS:
+            write_long_log(log, names, count)
+            for more in ([], [f"--expect={known}"]):
+                label = f" with {known.name}" if more else ""
+                seconds, busy, memory = min(cost_of_grading(assay, log, *more)
+                                            for _ in range(_REPEATS))
+                print(f"grading {count:,} results{label}: {seconds:.2f} s ({busy:.2f} s of CPU), "
+                      f"{memory:.0f} MiB")
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("assay", type=Path, help="the built command")
@@ -50,6 +95,7 @@ def main() -> None:
     bench_whole_run(assay, "bochs")
     bench_whole_run(assay, "qemu")
     bench_explorer(assay)
+    bench_grading(assay)
 
 
 if __name__ == "__main__":

@@ -1,11 +1,12 @@
 """The tests in a kernel, read from its ELF file."""
 
+import functools
 import struct
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from . import globs
+from . import globs, image
 from .errors import NoVerdict
 
 
@@ -66,6 +67,15 @@ def read(elf: Path) -> list[Test]:
         return [Test(*kernel.strings(test, 3)) for test in kernel.words(".tests")]
     except (ValueError, IndexError, struct.error):
         raise NoVerdict(f"{elf} is not an assay kernel") from None
+
+
+@functools.cache
+def installed() -> dict[str, Test]:
+    """The tests of the kernel beside the command, by name. Grading does without if it must."""
+    try:
+        return {test.name: test for test in read(image.beside_command("assay.elf"))}
+    except (NoVerdict, OSError):
+        return {}
 
 
 def select(tests: Sequence[Test], wanted: Sequence[str]) -> list[Test]:

@@ -4,16 +4,17 @@ import argparse
 import os
 import signal
 import sys
-from importlib import resources
-from pathlib import Path
 from types import FrameType
 from typing import NoReturn
 
-from . import commands, targets
-from .errors import STATUS_NO_VERDICT, NoVerdict
+from . import commands, shards, targets
+from .errors import STATUS_NO_VERDICT, NoVerdict, describe
+from .version import version
 
 _EPILOG = """exit status: 0 nothing unexpected; 1 an unexpected failure, or a required test skipped;
 2 no verdict (wrong usage, an unreadable or incomplete log, nothing ran)"""
+_DIFF_EPILOG = """exit status: 0 no regression; 1 a test newly fails, or no longer passes; 2 no
+verdict (wrong usage, an unreadable or incomplete log)"""
 
 
 class _Parser(argparse.ArgumentParser):
@@ -26,7 +27,7 @@ class _Signalled(BaseException):
         self.number = number
 
 
-def _cpu_count(word: str) -> int:
+def _count(word: str) -> int:
     if not word.isdecimal() or not 1 <= int(word) <= 255:
         raise argparse.ArgumentTypeError(f"{word!r} is not a number from 1 to 255")
     return int(word)
@@ -36,6 +37,11 @@ def _add_grading(parser: argparse.ArgumentParser, expect_help: str) -> None:
     parser.add_argument("--expect", action="append", default=[], metavar="FILE", help=expect_help)
     parser.add_argument("--require", action="append", default=[], metavar="GLOB",
                         help="count a skip of these tests as a failure")
+    written = parser.add_argument_group("reports", "FILE may be - for standard output")
+    for flag, what in (("--junit", "JUnit XML"), ("--json", "JSON"),
+                       ("--html", "one self-contained HTML page"),
+                       ("--write-expect", "a known-failure file that lists each failure")):
+        written.add_argument(flag, metavar="FILE", help=f"write {what}")
 
 
 def _add_run(parser: argparse.ArgumentParser) -> None:
@@ -45,7 +51,9 @@ def _add_run(parser: argparse.ArgumentParser) -> None:
                         help="default: kvm where the CPU has VMX, else bochs")
     parser.add_argument("--cpu", metavar="NAME", help="the emulator's name for a CPU model")
     parser.add_argument("--firmware", choices=["bios", "uefi"], default="bios")
-    parser.add_argument("--smp", type=_cpu_count, default=1, metavar="N", help="number of CPUs")
+    parser.add_argument("--smp", type=_count, default=1, metavar="N", help="number of CPUs")
+    parser.add_argument("--jobs", type=_count, default=1, metavar="N",
+                        help="split the run over N machines that run at once")
     parser.add_argument("--option", action="append", default=[], metavar="KEY=VALUE",
                         help="a kernel option, such as shuffle=7 or 'skip=vmx.*'")
     parser.add_argument("--log", metavar="FILE", help="save the log, as one TAP stream")
@@ -65,7 +73,17 @@ def _add_run(parser: argparse.ArgumentParser) -> None:
 def _add_grade(parser: argparse.ArgumentParser) -> None:
     parser.set_defaults(command=commands.grade)
     parser.add_argument("logs", nargs="+", metavar="LOG", help="a log, or - for standard input")
+    parser.add_argument("--shards", choices=shards.MODES, default=shards.AUTO,
+                        help="auto: join the shards of a run, or grade a lone one; all: insist "
+                        "on every shard; apart: grade each by itself")
     _add_grading(parser, "a known-failure file")
+
+
+def _add_diff(parser: argparse.ArgumentParser) -> None:
+    parser.set_defaults(command=commands.diff)
+    parser.epilog = _DIFF_EPILOG
+    parser.add_argument("old", metavar="OLD", help="a log, or - for standard input")
+    parser.add_argument("new", metavar="NEW", help="the log to compare with it")
 
 
 def _seconds(word: str) -> int:
@@ -102,24 +120,18 @@ def _parsers() -> tuple[argparse.ArgumentParser, dict[str, _Parser]]:
     top = _Parser(prog="assay", epilog=_EPILOG, allow_abbrev=False,
                   description="Tests an x86 processor, emulator or hypervisor against "
                   "Intel's manual.")
-    top.add_argument("--version", action="version", version=f"assay {_version()}")
+    top.add_argument("--version", action="version", version=f"assay {version()}")
     choices = top.add_subparsers(required=True, metavar="COMMAND")
     for name, add, summary in (
             ("run", _add_run, "boot the tests in an emulator, and grade them"),
             ("grade", _add_grade, "grade saved logs"),
+            ("diff", _add_diff, "list what changed between two logs"),
             ("image", _add_image, "write an ISO with a selection of tests and options baked in"),
             ("listen", _add_listen, "follow a machine's run on a serial device, and grade it"),
             ("list", _add_list, "show each test's name, manual section and purpose")):
         add(choices.add_parser(name, help=summary, description=summary, epilog=_EPILOG,
                                allow_abbrev=False))
     return top, choices.choices
-
-
-def _version() -> str:
-    """The build puts VERSION into the package. In the source tree it is at the top."""
-    packed = resources.files(__package__).joinpath("VERSION")
-    return (packed if packed.is_file() else Path(__file__).parents[2] / "VERSION"
-            ).read_text().strip()
 
 
 def parser() -> argparse.ArgumentParser:
@@ -159,9 +171,7 @@ def main() -> NoReturn:
         _die_of(signalled.number)
     except BrokenPipeError:
         _die_of(signal.SIGPIPE)
-    except NoVerdict as error:
-        message = str(error)
-    except OSError as error:
-        message = f"{error.filename}: {error.strerror}" if error.filename else str(error)
+    except (NoVerdict, OSError) as error:
+        message = describe(error)
     print(f"assay: {message}", file=sys.stderr)
     sys.exit(STATUS_NO_VERDICT)

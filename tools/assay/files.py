@@ -1,6 +1,7 @@
 """Files that the command writes."""
 
 import contextlib
+import os
 from pathlib import Path
 from typing import TextIO
 
@@ -18,3 +19,22 @@ def open_log(name: str | None, stack: contextlib.ExitStack) -> TextIO | None:
         return None
     spare_disks(name)
     return stack.enter_context(open(name, "w", encoding="utf-8"))
+
+
+def insist_on_writable(name: str) -> None:
+    """Neither creates the file nor changes it."""
+    spare_disks(name)
+    path = Path(name)
+    if path.is_dir():
+        raise NoVerdict(f"{name!r} is a folder, not a file")
+    if not path.parent.is_dir():
+        raise NoVerdict(f"{name}: there is no folder {path.parent}")
+    if not os.access(path if path.exists() else path.parent, os.W_OK):
+        raise NoVerdict(f"{name}: Permission denied")
+
+
+def are_same(one: str, other: str) -> bool:
+    try:
+        return os.path.samefile(one, other)
+    except OSError:
+        return os.path.realpath(one) == os.path.realpath(other)

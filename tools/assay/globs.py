@@ -1,8 +1,9 @@
 """Patterns for test names, as the kernel reads them: only * and ? are special."""
 
+import bisect
 import functools
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
 GLOB = re.compile(r"[a-z0-9_.*?]+")
 
@@ -21,6 +22,26 @@ def matches(glob: str, name: str) -> bool:
 
 def matches_any(globs: Iterable[str], name: str) -> bool:
     return any(matches(glob, name) for glob in globs)
+
+
+class Names:
+    """A set of names in which a glob finds its matches without trying them all."""
+
+    def __init__(self, names: Iterable[str]) -> None:
+        self._sorted = sorted(dict.fromkeys(names))
+
+    def matching(self, glob: str) -> Iterator[str]:
+        pieces = re.split(r"[*?]", glob)
+        start = bisect.bisect_left(self._sorted, pieces[0])
+        if len(pieces) == 1:
+            return (name for name in self._sorted[start:start + 1] if name == glob)
+        end = bisect.bisect_left(self._sorted, pieces[0] + "\x7f", start)
+        longest = max(pieces[1:], key=len)
+        return filter(_compiled(glob).fullmatch,
+                      (name for name in self._sorted[start:end] if longest in name))
+
+    def has_match(self, glob: str) -> bool:
+        return next(self.matching(glob), None) is not None
 
 
 def split(arguments: Iterable[str]) -> list[str]:

@@ -11,8 +11,9 @@ from collections.abc import Iterator
 from . import tap, text
 from .errors import NoVerdict
 from .progress import Progress
+from .results import VERSION_LINE, Run
+from .sieve import Sieve
 
-_LONGEST_LINE = 65536
 _CONTROL_FLAGS, _INPUT_SPEED, _OUTPUT_SPEED = 2, 4, 5
 
 
@@ -43,12 +44,13 @@ class Listener:
     def __init__(self, progress: Progress) -> None:
         self._progress = progress
         self._reader = tap.Reader()
+        self._sieve = Sieve()
         self._bytes_heard = 0
 
     @property
-    def run(self) -> tap.Run:
+    def run(self) -> Run:
         """What has arrived so far. If the machine starts over, the newest run counts."""
-        return self._reader.runs[-1] if self._reader.runs else tap.Run()
+        return self._reader.runs[-1] if self._reader.runs else Run()
 
     def follow(self, device: str, baud: int, patience: float) -> None:
         """Returns at the end of a run. Only a line of the log renews the patience: noise cannot."""
@@ -62,7 +64,7 @@ class Listener:
 
     def _read(self, descriptor: int, device: str, patience: float) -> None:
         deadline = time.monotonic() + patience
-        unfinished = b""
+        splitter = text.Splitter()
         while not self.run.done and self.run.bail_out is None:
             left = deadline - time.monotonic()
             if left <= 0 or not select.select([descriptor], [], [], left)[0]:
@@ -76,8 +78,10 @@ class Listener:
             if not arrived:
                 raise NoVerdict(f"{device} has gone away, and {self._what_is_missing()}")
             self._bytes_heard += len(arrived)
-            *lines, unfinished = (unfinished[-_LONGEST_LINE:] + arrived).split(b"\n")
-            if any([self._take(text.clean(line.decode("ascii", "replace"))) for line in lines]):
+            # Noise with no line end, as at a wrong rate, is no reason to stop listening.
+            splitter.unfinished = splitter.unfinished[-text.LONGEST_LINE:]
+            lines = text.split(splitter.take(arrived.decode("ascii", "replace")))
+            if any([self._take(self._sieve.sift(line)) for line in lines]):
                 deadline = time.monotonic() + patience
             self._progress.show(self.run)
 
@@ -86,7 +90,7 @@ class Listener:
         if self.run.done or self.run.bail_out is not None:
             return False
         self._reader.feed(line)
-        return line.endswith(tap.VERSION_LINE) or (
+        return line.endswith(VERSION_LINE) or (
             self._reader.boots > 0 and line.startswith(("#", "ok ", "not ok ")))
 
     def _what_is_missing(self) -> str:

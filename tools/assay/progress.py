@@ -4,7 +4,7 @@ import shutil
 import time
 from typing import TextIO
 
-from . import tap
+from .results import Outcome, Run
 
 _REDRAW_SECONDS = 0.1
 _LINE_SECONDS = 2.0
@@ -30,15 +30,21 @@ class Progress:
             self._title = ""
         print(message, file=self._stream, flush=True)
 
-    def show(self, run: tap.Run) -> None:
+    def show(self, *runs: Run) -> None:
+        """Several runs are the shards of one."""
         now = time.monotonic()
         interval = _REDRAW_SECONDS if self._terminal else _LINE_SECONDS
-        if len(run.results) == self._shown_count or now - self._shown_at < interval:
+        count = sum(len(run.results) for run in runs)
+        if count == self._shown_count or now - self._shown_at < interval:
             return
-        self._shown_at, self._shown_count = now, len(run.results)
-        last = run.results[-1]
-        failures = sum(result.outcome is tap.Outcome.FAILED for result in run.results)
-        line = f"[{last.number}/{run.plan}, {failures} not ok] {last.name}"
+        if any(run.plan is None for run in runs):
+            return
+        self._shown_at, self._shown_count = now, count
+        last = max((run.results[-1] for run in runs if run.results), key=lambda x: x.number)
+        reached = sum(run.next_number - 1 for run in runs)
+        planned = sum(run.plan or 0 for run in runs)
+        failures = sum(x.outcome is Outcome.FAILED for run in runs for x in run.results)
+        line = f"[{reached}/{planned}, {failures} not ok] {last.name}"
         if not self._terminal:
             self.say(line)
         elif self._title:

@@ -4,17 +4,18 @@ import re
 import subprocess
 import tempfile
 import time
-from collections.abc import Sequence
+from collections.abc import Generator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import BinaryIO, TextIO
 
 from . import child, image, tap, text
 from .errors import NoVerdict
+from .options import Options
 from .progress import Progress
+from .results import VERSION_LINE, Run
 from .targets import base
 
-_POLL_SECONDS = 0.01
 _BOOT_SECONDS = 120.0
 _KERNEL_TIMEOUT_MS = 5000
 
@@ -27,11 +28,7 @@ class _Crash:
 
 def _stall_seconds(options: Sequence[str]) -> float:
     """How long a silence may last: well beyond the time in which the kernel's watchdog acts."""
-    timeout_ms = _KERNEL_TIMEOUT_MS
-    for option in options:
-        if found := re.fullmatch(r"timeout=(?:0x([0-9a-fA-F]{1,8})|(\d{1,9}))", option):
-            timeout_ms = int(found[1], 16) if found[1] else int(found[2])
-    return 5 + 3 * timeout_ms / 1000
+    return 5 + 3 * Options(options).number("timeout", _KERNEL_TIMEOUT_MS) / 1000
 
 
 class Supervisor:
@@ -44,15 +41,16 @@ class Supervisor:
         self._reader = tap.Reader()
 
     @property
-    def run(self) -> tap.Run:
+    def run(self) -> Run:
         """What has arrived so far."""
-        return self._reader.runs[0] if self._reader.runs else tap.Run()
+        return self._reader.runs[0] if self._reader.runs else Run()
 
-    def complete(self, options: Sequence[str]) -> None:
+    def complete(self, options: Sequence[str]) -> Generator[None, None, None]:
+        """Yields whenever it has to wait, so that one thread can drive several machines."""
         resume: list[str] = []
         while True:
             results_before = len(self.run.results)
-            crash = self._boot([*options, *resume])
+            crash = yield from self._boot([*options, *resume])
             run = self.run
             for attempt in self._reader.runs:
                 if attempt.bail_out is not None:
@@ -67,7 +65,7 @@ class Supervisor:
             self._progress.say(f"test {run.next_number}: {crash.detail}; restarting")
             resume = [f"from={run.next_number}", f"crashed={crash.kind}"]
 
-    def _boot(self, options: Sequence[str]) -> _Crash | None:
+    def _boot(self, options: Sequence[str]) -> Generator[None, None, _Crash | None]:
         with tempfile.TemporaryDirectory(prefix="assay-") as name:
             folder = Path(name)
             (folder / base.IMAGE).write_bytes(image.bake(self._iso, options))
@@ -77,14 +75,15 @@ class Supervisor:
             try:
                 with (child.running(command, folder, folder / base.OUTPUT) as process,
                       (folder / base.SERIAL).open("rb") as serial):
-                    return self._watch(process, serial, folder, _stall_seconds(options))
+                    crash = yield from self._watch(process, serial, folder, _stall_seconds(options))
+                return crash
             finally:
                 self._reader.end_boot()
                 if self._emulator_log is not None:
                     self._emulator_log.write(self._target.log(folder))
 
     def _watch(self, process: "subprocess.Popen[bytes]", serial: BinaryIO, folder: Path,
-               stall_seconds: float) -> _Crash | None:
+               stall_seconds: float) -> Generator[None, None, _Crash | None]:
         boots_before = self._reader.boots
         heard_at = time.monotonic()
         unfinished = b""
@@ -94,14 +93,13 @@ class Supervisor:
             *lines, unfinished = (unfinished + arrived).split(b"\n")
             started = self._reader.boots > boots_before
             for line in (text.clean(raw.decode("ascii", "replace")) for raw in lines):
-                if started and line.endswith(tap.VERSION_LINE):
+                if started and line.endswith(VERSION_LINE):
                     return _Crash("reset", f"{self._target.name} booted again")
                 self._reader.feed(line)
                 self._target.hear(line, folder)
                 started = self._reader.boots > boots_before
                 if any(run.done or run.bail_out is not None for run in self._reader.runs):
                     return None
-            self._progress.show(self.run)
 
             if status is not None:
                 return self._explain_exit(status, folder)
@@ -110,7 +108,7 @@ class Supervisor:
             patience = (stall_seconds if started else _BOOT_SECONDS) * self._target.slowness
             if time.monotonic() - heard_at > patience:
                 return _Crash("stalled", f"{self._target.name} was silent for {patience:.0f} s")
-            time.sleep(_POLL_SECONDS)
+            yield
 
     def _explain_exit(self, status: int, folder: Path) -> _Crash:
         ending = self._target.ending(status, self._target.log(folder))

@@ -1,88 +1,40 @@
-"""The log (docs/log-format.md): reading it boot by boot, joining restarts, and writing it."""
+"""Reads the log (docs/log-format.md) boot by boot, joins restarts, and refuses what is damaged."""
 
-import enum
 import re
-from collections import Counter
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field
+import sys
+from collections.abc import Iterable
 
 from .errors import NoVerdict
+from .results import VERSION_LINE, Outcome, Result, Run, counts
+from .sieve import Sieve
 
 NEWEST_FORMAT = 1
-VERSION_LINE = "TAP version 13"
+MOST_COMMENTS = 100_000  # in one header, or before one result
 
-_PLAN = re.compile(r"1\.\.(\d{1,12})")
-_FORMAT = re.compile(r"# assay format=(\d{1,9})\b.*")
+_PLAN = re.compile(r"1\.\.([0-9]{1,12})")
+_FORMAT = re.compile(r"# assay format=([0-9]{1,9})\b.*")
 _HEADER = re.compile(r"# (assay |cpuid |msr |[a-z-]+: )")
-_RESULT = re.compile(r"(not )?ok (\d{1,12}) ([a-z0-9_.]+)(?: # SKIP\b ?(.*))?")
+_RESULT = re.compile(r"(not )?ok ([0-9]{1,12}) ([a-z0-9_.]+)(?: # SKIP\b ?(.*))?")
 _DONE = re.compile(r"# done: (\d{1,12}) passed, (\d{1,12}) failed, (\d{1,12}) skipped")
-_FROM = re.compile(r" from=(0x[0-9a-fA-F]{1,16}|\d{1,20})(?= |$)")
+# Narrower than _RESULT, to leave the output of other programs alone.
+_STRAY_RESULT = re.compile(r"(?:not )?ok ([0-9]{1,12}) \w+\.\w+\.\w+(?: # SKIP\b.*)?$")
+_PASSED, _FAILED, _SKIPPED = Outcome.PASSED, Outcome.FAILED, Outcome.SKIPPED
 
 
-class Outcome(enum.Enum):
-    PASSED = "passed"
-    FAILED = "failed"
-    SKIPPED = "skipped"
+class Damage(NoVerdict):
+    """What is wrong with a log, without the place."""
 
 
-@dataclass(frozen=True)
-class Result:
-    number: int
-    name: str
-    outcome: Outcome
-    skip_reason: str = ""
-    diagnostics: tuple[str, ...] = ()
-
-    def line(self) -> str:
-        start = "not ok" if self.outcome is Outcome.FAILED else "ok"
-        end = f" # SKIP {self.skip_reason}" if self.outcome is Outcome.SKIPPED else ""
-        return f"{start} {self.number} {self.name}{end}"
+def _insist_on_readable(stated: re.Match[str]) -> None:
+    if int(stated[1]) > NEWEST_FORMAT:
+        raise Damage(f"the log has format {stated[1]}, and this assay reads only up to format "
+                     f"{NEWEST_FORMAT}")
 
 
-def counts(results: Iterable[Result]) -> str:
-    tally = Counter(result.outcome for result in results)
-    return ", ".join(f"{tally[outcome]} {outcome.value}" for outcome in Outcome)
-
-
-@dataclass
-class Run:
-    """One run of the plan, whole or not, in one boot or several."""
-
-    plan: int | None = None
-    first: int = 1
-    header: list[str] = field(default_factory=list)
-    results: list[Result] = field(default_factory=list)
-    pending: list[str] = field(default_factory=list)  # diagnostics that still lack their result
-    bail_out: str | None = None
-    done: bool = False
-
-    @property
-    def next_number(self) -> int:
-        return self.first + len(self.results)
-
-    def lines(self) -> Iterator[str]:
-        """The run as one TAP stream."""
-        yield from ("", VERSION_LINE)
-        if self.plan is not None:
-            yield f"1..{self.plan}"
-        yield from self.header
-        for result in self.results:
-            yield from result.diagnostics
-            yield result.line()
-        yield from self.pending
-        if self.bail_out is not None:
-            yield f"Bail out! {self.bail_out}"
-        if self.done:
-            yield f"# done: {counts(self.results)}"
-
-    def insist_on_whole(self) -> None:
-        if self.bail_out is not None:
-            raise NoVerdict(f"the kernel bailed out: {self.bail_out}")
-        if self.plan is None:
-            raise NoVerdict("the log is cut off before its plan")
-        if not self.done:
-            raise NoVerdict(f"the log is cut off after {self.next_number - 1} of {self.plan} "
-                            "results: it has no '# done:' line")
+def _add_comment(comments: list[str], line: str) -> None:
+    if len(comments) >= MOST_COMMENTS:
+        raise Damage(f"more than {MOST_COMMENTS} lines of comment come in a row")
+    comments.append(line)
 
 
 class Reader:
@@ -93,7 +45,13 @@ class Reader:
         self.boots = 0
         self._booting: Run | None = None  # a boot whose header is still coming
         self._open: Run | None = None
+        self._has_format = False
         self._results_before_boot = 0
+
+    @property
+    def current(self) -> Run | None:
+        """The run that the next line belongs to."""
+        return self._booting or self._open
 
     def feed(self, line: str) -> None:
         if line.endswith(VERSION_LINE):
@@ -117,30 +75,46 @@ class Reader:
         if boot.plan is None and (plan := _PLAN.fullmatch(line)):
             boot.plan = int(plan[1])
         elif _HEADER.match(line) and not _DONE.match(line):
-            boot.header.append(line)
-            if (stated := _FORMAT.fullmatch(line)) and int(stated[1]) > NEWEST_FORMAT:
-                raise NoVerdict(f"the log has format {stated[1]}, and this assay reads only up to "
-                                f"format {NEWEST_FORMAT}")
-            if line.startswith("# options:") and (starts := _FROM.findall(line)):
-                boot.first = int(starts[-1], 16 if starts[-1].startswith("0x") else 10)
+            _add_comment(boot.header, line)
+            if stated := _FORMAT.fullmatch(line):
+                _insist_on_readable(stated)
         elif line.startswith(("#", "ok ", "not ok ", "Bail out!")):
             return False
         return True
 
     def _end_header(self, boot: Run) -> None:
-        last = self.runs[-1] if self.runs else None
-        if last and not last.done and boot.first > 1 and boot.plan != last.plan:
-            raise NoVerdict(f"the restarted run plans {boot.plan} tests, not {last.plan}")
-        if last and not last.done and boot.plan == last.plan and boot.first == last.next_number:
+        self._booting = None
+        boot.first = boot.options.number("from", 1)
+        last = self.runs[-1] if self.runs and not self.runs[-1].done else None
+        if last and (boot.first > 1 or (boot.plan, 1) == (last.plan, last.next_number)):
+            self._check_restart(last, boot)
+            last.adopt_machine_checks(boot)
             boot = last
-        elif last and not last.done and boot.first > 1:
-            raise NoVerdict(f"the run broke off at test {last.next_number}, but was restarted "
-                            f"from {boot.first}")
         else:
             self.runs.append(boot)
-        self._booting = None
+            self._has_format = any(map(_FORMAT.fullmatch, boot.header))
         self._open = boot
         self._results_before_boot = len(boot.results)
+
+    def _check_restart(self, last: Run, boot: Run) -> None:
+        if boot.plan != last.plan:
+            raise Damage(f"the restarted run plans {boot.plan} tests, not {last.plan}")
+        if boot.first != last.next_number:
+            raise Damage(f"the run broke off at test {last.next_number}, but was restarted from "
+                         f"{boot.first}")
+        if not last.results and "options" not in last.facts:
+            last.header = boot.header
+            self._has_format = any(map(_FORMAT.fullmatch, boot.header))
+        if boot.options.shard != last.options.shard:
+            raise Damage(f"shard {last.options.shard} broke off at test {last.next_number}, and "
+                         f"what follows is shard {boot.options.shard}")
+        # No '# done:' line vouches for the boot that broke off. Its first result may have the
+        # diagnostics of an earlier attempt.
+        skipped = self._results_before_boot + (self._results_before_boot > 0)
+        for result in last.results[skipped:]:
+            if result.outcome is not _FAILED and (result.rule or result.failed_checks):
+                raise Damage(f"result {result.number} is damaged: it says 'ok' after the "
+                             "diagnostics of a failure")
 
     def _take_body(self, run: Run, line: str) -> None:
         if result := _RESULT.fullmatch(line):
@@ -151,51 +125,73 @@ class Reader:
             run.bail_out = line.removeprefix("Bail out!").strip()
             self._open = None
         elif line.startswith("#"):
-            run.pending.append(line)
+            _add_comment(run.pending, line)
         elif line.startswith(("ok ", "not ok ")):
-            raise NoVerdict(f"result {run.next_number} is damaged: {line[:80]!r}")
+            raise Damage(f"result {run.next_number} is damaged: {line[:80]!r}")
 
-    @staticmethod
-    def _take_result(run: Run, found: re.Match[str]) -> None:
-        failed, number, name, skip_reason = found.groups()
-        if run.plan is None or not any(_FORMAT.fullmatch(line) for line in run.header):
-            raise NoVerdict("the log lacks its plan or its '# assay format=' line")
-        if int(number) != run.next_number:
-            raise NoVerdict(f"result {run.next_number} is missing: the next one is {number}")
-        if int(number) > run.plan:
-            raise NoVerdict(f"result {number} is beyond the plan of {run.plan}")
-        if failed:
-            outcome = Outcome.FAILED
-        else:
-            outcome = Outcome.PASSED if skip_reason is None else Outcome.SKIPPED
-        run.results.append(Result(int(number), name, outcome, skip_reason or "",
-                                  tuple(run.pending)))
+    def _take_result(self, run: Run, found: re.Match[str]) -> None:
+        failed, digits, name, skip_reason = found.groups()
+        number = int(digits)
+        if run.plan is None or not self._has_format:
+            raise Damage("the log lacks its plan or its '# assay format=' line")
+        if number != run.first + len(run.results):
+            raise Damage(f"result {run.next_number} is missing: the next one is {number}")
+        if number > run.plan:
+            raise Damage(f"result {number} is beyond the plan of {run.plan}")
+        outcome = _FAILED if failed else _PASSED if skip_reason is None else _SKIPPED
+        run.results.append(Result(number, name, outcome, sys.intern(skip_reason or ""),
+                                  "\n".join(run.pending)))
         run.pending.clear()
 
     def _take_done(self, run: Run, line: str) -> None:
         seen = counts(run.results[self._results_before_boot:])
         if run.next_number - 1 != run.plan:
-            raise NoVerdict(f"result {run.next_number} is missing: the plan is {run.plan}")
+            raise Damage(f"result {run.next_number} is missing: the plan is {run.plan}")
         if line != f"# done: {seen}":
-            raise NoVerdict(f"the log is damaged: it says {line[2:]!r}, but holds {seen}")
+            raise Damage(f"the log is damaged: it says {line[2:]!r}, but holds {seen}")
         run.done = True
         self._open = None
+
+
+def _refuse_stray(line: str, runs: list[Run]) -> None:
+    """Outside a run, a line of a log is what is left of another, unless it quotes the last one."""
+    if stated := _FORMAT.search(line):
+        _insist_on_readable(stated)
+        raise Damage(f"the log is damaged: no line {VERSION_LINE!r} begins this run")
+    if "ok " in line and (stray := _STRAY_RESULT.search(line)):
+        at = int(stray[1]) - runs[-1].first if runs else -1
+        if at < 0 or [stray[0]] != [result.line() for result in runs[-1].results[at:at + 1]]:
+            raise Damage(f"result {stray[1]} belongs to no run: the beginning of its log is cut "
+                         "off or damaged")
 
 
 def read(lines: Iterable[str], source: str) -> list[Run]:
     """The runs in a log, all of them whole. `source` names the log in messages."""
     reader = Reader()
-    place = source
+    sift = Sieve().sift
+    number = 0
     try:
-        for number, line in enumerate(lines, 1):
-            place = f"{source}:{number}"
-            reader.feed(line)
-        place = source
+        for number, raw in enumerate(lines, 1):
+            line = sift(raw)
+            if (run := reader.current) is None:
+                _refuse_stray(line or raw, reader.runs)
+            if line:
+                reader.feed(line)
+                if run is not None and line.startswith(("ok ", "not ok ", "#", "1..", "Bail")):
+                    (reader.current or run).last_line = number
         reader.end_boot()
-        if not reader.runs:
-            raise NoVerdict(f"not an assay log: it has no line {VERSION_LINE!r}")
-        for run in reader.runs:
+    except Damage as damage:
+        raise NoVerdict(f"{source}:{number}: {damage}") from None
+
+    if not reader.runs:
+        lack = f"it has no line {VERSION_LINE!r}" if number else "it is empty"
+        raise NoVerdict(f"{source}: not an assay log: {lack}")
+    for position, run in enumerate(reader.runs, 1):
+        which = f"run {position} of {len(reader.runs)}" if len(reader.runs) > 1 else ""
+        run.title = f"{source}, {which}" if which else source
+        try:
             run.insist_on_whole()
-    except NoVerdict as error:
-        raise NoVerdict(f"{place}: {error}") from None
+        except NoVerdict as error:
+            place = f"{source}:{run.last_line}" if run.last_line else source
+            raise NoVerdict(": ".join(filter(None, (place, which, str(error))))) from None
     return reader.runs

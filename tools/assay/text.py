@@ -1,9 +1,14 @@
 """Bytes to lines, for logs and known-failure files however they were saved."""
 
 import codecs
+import contextlib
 import re
-import sys
-from pathlib import Path
+from collections.abc import Iterable, Iterator
+
+from . import source
+from .errors import NoVerdict
+
+LONGEST_LINE = 64 << 10
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -11,19 +16,85 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_LINE_END = re.compile(r"\r*\n|\r")
-_TERMINAL_NOISE = re.compile(r"\x1b\[[0-?]*[ -/]*[@-~]|[\x00-\x08\x0b-\x1f\x7f\ufeff]")
+# In UTF-16 no real text has this many ASCII letters in a row, and every log in UTF-8 does.
+_NARROW_TEXT = b"TAP version"
+_TERMINAL_NOISE = re.compile(
+    r"[\x00-\x08\x0b-\x1f\x7f-\x9f\ufeff]"
+    r"(?:(?<=\x1b)(?:\[[0-?]*[ -/]*[@-~]|\][^\a\x1b\n]*(?:\a|\x1b\\)|[()%#][0-~]|[78=>DEHMc]))?")
+_REST_OF_LINE_END = re.compile(r"\A\r?\n")
 
 
 def clean(line: str) -> str:
     return _TERMINAL_NOISE.sub("", line).strip()
 
 
+class Splitter:
+    """Takes text in pieces of any size, and gives it back in whole lines that end in LF."""
+
+    def __init__(self) -> None:
+        self.unfinished = ""
+        self._after_return = False
+
+    def take(self, piece: str) -> str:
+        piece = piece.replace("\0", "")
+        if not piece:
+            return ""
+        after_return, self._after_return = self._after_return, piece.endswith("\r")
+        if after_return:
+            piece = _REST_OF_LINE_END.sub("", piece)
+        if "\r" in piece:
+            piece = piece.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+        whole, end, self.unfinished = (self.unfinished + piece).rpartition("\n")
+        return whole + end
+
+
+def split(block: str) -> list[str]:
+    """The lines that a Splitter gave, without terminal escapes. Spaces at their ends are kept."""
+    return _TERMINAL_NOISE.sub("", block).split("\n")[:-1]
+
+
+def _decoded(chunks: Iterable[bytes], name: str) -> Iterator[str]:
+    head, chunks = source.peek(chunks)
+    encoding = next((encoding for mark, encoding in _MARKS if head.startswith(mark)), "utf-8")
+    decoder = codecs.getincrementaldecoder(encoding)("replace")
+    seam = b""
+    for chunk in chunks:
+        if encoding != "utf-8":
+            if _NARROW_TEXT in seam + chunk:
+                raise NoVerdict(f"{name}: it begins in {encoding.upper()} and goes on in another "
+                                "encoding; keep the parts in files of their own")
+            seam = (seam + chunk)[-len(_NARROW_TEXT):]
+        yield decoder.decode(chunk)
+    yield decoder.decode(b"", final=True)
+
+
+def _blocks(chunks: Iterable[bytes], name: str) -> Iterator[str]:
+    """No chunk is as long as the limit, so only a line that spans chunks can exceed it."""
+    splitter = Splitter()
+    number = 1
+    for piece in _decoded(chunks, name):
+        block = splitter.take(piece)
+        spanning = block[:block.index("\n")] if block else splitter.unfinished
+        if len(spanning.encode()) > LONGEST_LINE:
+            raise NoVerdict(f"{name}:{number}: the line is longer than {LONGEST_LINE >> 10} KiB, "
+                            "which is the limit")
+        number += block.count("\n")
+        yield block
+    if splitter.unfinished:
+        yield splitter.unfinished + "\n"
+
+
 def lines_of(data: bytes) -> list[str]:
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
-    return [clean(line) for line in _LINE_END.split(data.decode(encoding, "replace"))]
+    chunks = (data[at:at + source.CHUNK] for at in range(0, len(data), source.CHUNK))
+    return [line for block in _blocks(chunks, "text") for line in split(block)]
 
 
-def read_lines(name: str) -> list[str]:
+def read_lines(name: str) -> Iterator[str]:
     """The lines of a file, or of standard input for '-'."""
-    return lines_of(sys.stdin.buffer.read() if name == "-" else Path(name).read_bytes())
+    with contextlib.ExitStack() as stack:
+        file = source.Source(name, stack)
+        # A first pass that looks at no single line finds a broken limit in a fraction of the time.
+        for _ in _blocks(file.chunks(), name):
+            pass
+        for block in _blocks(file.chunks(), name):
+            yield from split(block)

@@ -1,25 +1,48 @@
 """What the results of a run mean, given what was expected and required."""
 
+import enum
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
-from . import globs, known, tap
+from . import catalog, globs, known
 from .errors import STATUS_CLEAN, STATUS_FAILED, STATUS_NO_VERDICT, NoVerdict
-from .tap import Outcome, Result
+from .options import UNSHARDED
+from .results import Outcome, Result, Run, counts
+from .version import version
 
 
-def _several(count: int, noun: str) -> str:
+class Grade(enum.StrEnum):
+    """What a result means, the worst first."""
+
+    UNEXPECTED = "unexpected"
+    MISSED = "missed"  # required, yet skipped
+    KNOWN = "known"
+    PASSED = "passed"
+    SKIPPED = "skipped"
+
+
+def several(count: int, noun: str) -> str:
     return f"{count} {noun}{'' if count == 1 else 's'}"
 
 
 @dataclass(frozen=True)
 class Verdict:
-    run: tap.Run
+    run: Run
     unexpected: list[Result]
     known_count: int
-    missed: list[Result]  # required, yet skipped
+    excuses: dict[str, known.Entry]  # for each test that failed as expected
+    missed: list[Result]
+    required: set[str]  # the names of the missed
     outdated: list[known.Entry]  # their tests ran, and none failed
+    unmatched: list[known.Entry]  # they name no test
+
+    def grade(self, result: Result) -> Grade:
+        if result.outcome is Outcome.PASSED:
+            return Grade.PASSED
+        if result.outcome is Outcome.FAILED:
+            return Grade.KNOWN if result.name in self.excuses else Grade.UNEXPECTED
+        return Grade.MISSED if result.name in self.required else Grade.SKIPPED
 
     @property
     def status(self) -> int:
@@ -28,52 +51,83 @@ class Verdict:
         ran = any(result.outcome is not Outcome.SKIPPED for result in self.run.results)
         return STATUS_CLEAN if ran else STATUS_NO_VERDICT
 
-    def _conclusion(self) -> str:
+    @property
+    def conclusion(self) -> str:
         if self.status == STATUS_NO_VERDICT:
             return "NO VERDICT: nothing ran"
-        parts = [_several(len(self.unexpected), "unexpected failure") if self.unexpected
+        parts = [several(len(self.unexpected), "unexpected failure") if self.unexpected
                  else "no unexpected failure"]
         if self.missed:
-            parts.append(f"{_several(len(self.missed), 'required test')} skipped")
+            parts.append(f"{several(len(self.missed), 'required test')} skipped")
         if self.known_count:
-            parts.append(_several(self.known_count, "known failure"))
+            parts.append(several(self.known_count, "known failure"))
         return f"{'FAIL' if self.status else 'PASS'}: {', '.join(parts)}"
+
+    def stale_entries(self) -> Iterator[str]:
+        for entry in self.outdated:
+            yield f"listed as failing, but passed: {entry.glob} ({entry.place})"
+        for entry in self.unmatched:
+            yield f"listed as failing, but matches no test: {entry.glob} ({entry.place})"
 
     def report(self) -> Iterator[str]:
         for result in self.unexpected:
             yield f"not ok {result.name}"
-            yield from (f"    {line.removeprefix('#').removeprefix(' ')}"
-                        for line in result.diagnostics)
+            yield from (f"    {line}" for line in result.diagnostics)
         for result in self.missed:
             yield f"required, but skipped: {result.name} ({result.skip_reason})"
-        for entry in self.outdated:
-            yield f"listed as failing, but passed: {entry.glob} ({entry.place})"
+        yield from self.stale_entries()
         skips = Counter(result.skip_reason for result in self.run.results
                         if result.outcome is Outcome.SKIPPED)
         for reason, count in skips.most_common():
             yield f"skipped {count}: {reason}"
         if self.run.first > 1:
             yield f"the run starts at test {self.run.first} of {self.run.plan}"
-        yield tap.counts(self.run.results)
-        yield self._conclusion()
+        yield counts(self.run.results)
+        yield self.conclusion
 
 
-def judge(run: tap.Run, expected: Sequence[known.Entry], required: Sequence[str]) -> Verdict:
-    failed = [result for result in run.results if result.outcome is Outcome.FAILED]
-    failed_names = {result.name for result in failed}
-    passed_names = {result.name for result in run.results if result.outcome is Outcome.PASSED}
-    excused: set[str] = set()
-    outdated = []
+def _naming_no_test(entries: list[known.Entry], run: Run) -> list[known.Entry]:
+    """Of the entries that match nothing in the run, those that a whole run would not match either.
+
+    A run shows that for an entry within its selection. For the others, the kernel beside the
+    command can tell, if it may be the one that wrote the log.
+    """
+    if not entries:
+        return []
+    options = run.options
+    selection = [glob for glob in options.globs("run") or ["*"] if "?" not in glob]
+    if run.first > 1 or options.shard != UNSHARDED or options.globs("skip"):
+        selection = []
+    tests = catalog.installed()
+    same_kernel = (bool(tests) and run.facts.get("version") == version()
+                   and all(result.name in tests for result in run.results))
+    all_names = globs.Names(tests)
+    return [entry for entry in entries if globs.matches_any(selection, entry.glob)
+            or (same_kernel and not all_names.has_match(entry.glob))]
+
+
+def judge(run: Run, expected: Sequence[known.Entry], required: Sequence[str]) -> Verdict:
+    having = {outcome: [result for result in run.results if result.outcome is outcome]
+              for outcome in Outcome}
+    failed, passed, skipped = (
+        globs.Names(result.name for result in (having[outcome] if expected or required else ()))
+        for outcome in (Outcome.FAILED, Outcome.PASSED, Outcome.SKIPPED))
+
+    excuses: dict[str, known.Entry] = {}
+    outdated, idle = [], []
     for entry in expected:
-        hits = {name for name in failed_names if globs.matches(entry.glob, name)}
-        excused |= hits
-        if not hits and any(globs.matches(entry.glob, name) for name in passed_names):
+        if hits := list(failed.matching(entry.glob)):
+            excuses.update((name, entry) for name in hits if name not in excuses)
+        elif passed.has_match(entry.glob):
             outdated.append(entry)
+        elif not skipped.has_match(entry.glob):
+            idle.append(entry)
 
     for glob in required:
-        if not any(globs.matches(glob, result.name) for result in run.results):
+        if not any(names.has_match(glob) for names in (failed, passed, skipped)):
             raise NoVerdict(f"no test in the log matches the required {glob!r}")
-    missed = [result for result in run.results
-              if result.outcome is Outcome.SKIPPED and globs.matches_any(required, result.name)]
-    unexpected = [result for result in failed if result.name not in excused]
-    return Verdict(run, unexpected, len(failed) - len(unexpected), missed, outdated)
+    lacking = {name for glob in required for name in skipped.matching(glob)}
+    missed = [result for result in having[Outcome.SKIPPED] if result.name in lacking]
+    unexpected = [result for result in having[Outcome.FAILED] if result.name not in excuses]
+    return Verdict(run, unexpected, len(having[Outcome.FAILED]) - len(unexpected), excuses, missed,
+                   lacking, outdated, _naming_no_test(idle, run))

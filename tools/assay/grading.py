@@ -1,0 +1,48 @@
+"""The steps that `run`, `grade` and `listen` share: from whole runs to a verdict and reports."""
+
+import argparse
+import contextlib
+import sys
+from collections.abc import Iterator, Sequence
+
+from . import globs, known, reports, verdict
+from .errors import NoVerdict, describe
+from .reports.common import Report, plain
+from .results import Run
+
+
+class Grader:
+    def __init__(self, arguments: argparse.Namespace, other_files: Sequence[str | None]) -> None:
+        self._outputs = reports.Outputs(vars(arguments), [*arguments.expect, *other_files])
+        self._required = globs.split(arguments.require)
+        self._expected: list[known.Entry] = []
+
+    @property
+    def has_reports(self) -> bool:
+        return bool(self._outputs)
+
+    @contextlib.contextmanager
+    def reporting_errors(self) -> Iterator[None]:
+        """With no verdict the reports say why, so that none from an earlier run stays behind."""
+        try:
+            yield
+        except (NoVerdict, OSError) as error:
+            with contextlib.suppress(NoVerdict):
+                self._outputs.write(Report(error=describe(error)))
+            raise
+
+    def expect(self, names: Sequence[str]) -> None:
+        self._expected = [entry for name in names for entry in known.read(name)]
+
+    def judge(self, runs: Sequence[Run]) -> Report:
+        return Report([verdict.judge(run, self._expected, self._required) for run in runs])
+
+    def publish(self, report: Report) -> int:
+        """Files come first: a reader of standard output may close it early."""
+        self._outputs.write(report)
+        stream = sys.stderr if self._outputs.take_standard_output else sys.stdout
+        for judged in report.verdicts:
+            if len(report.verdicts) > 1:
+                print(f"== {plain(judged.run.title)}", file=stream)
+            stream.writelines(f"{line}\n" for line in judged.report())
+        return report.status
