@@ -80,7 +80,7 @@ def bench_grading(assay: Path) -> None:
         log = Path(folder) / "log"
         for count in _RESULTS:
             write_long_log(log, names, count)
-            for more in ([], [f"--expect={known}"]):
+            for more in (list[str](), [f"--expect={known}"]):
                 label = f" with {known.name}" if more else ""
                 seconds, busy, memory = min(cost_of_grading(assay, log, *more)
                                             for _ in range(_REPEATS))

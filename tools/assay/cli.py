@@ -1,6 +1,7 @@
 """The command line, and how errors and signals end the command."""
 
 import argparse
+import gc
 import os
 import signal
 import sys
@@ -158,20 +159,29 @@ def _die_of(number: int) -> NoReturn:
     os._exit(128 + number)
 
 
+def execute(words: list[str]) -> int:
+    """Carries out a command line, and returns the exit status."""
+    try:
+        arguments = _parse(words)
+        status: int = arguments.command(arguments)
+        sys.stdout.flush()
+        return status
+    except BrokenPipeError:
+        raise
+    except (NoVerdict, OSError) as error:
+        print(f"assay: {describe(error)}", file=sys.stderr)
+        return STATUS_NO_VERDICT
+
+
 def main() -> NoReturn:
     for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
         if number != signal.SIGHUP or signal.getsignal(number) != signal.SIG_IGN:
             signal.signal(number, _raise_signalled)
+    # Results form no cycles, and looking for some among a million takes a fifth of the time.
+    gc.set_threshold(1_000_000)
     try:
-        arguments = _parse(sys.argv[1:])
-        status = arguments.command(arguments)
-        sys.stdout.flush()
-        sys.exit(status)
+        sys.exit(execute(sys.argv[1:]))
     except _Signalled as signalled:
         _die_of(signalled.number)
     except BrokenPipeError:
         _die_of(signal.SIGPIPE)
-    except (NoVerdict, OSError) as error:
-        message = describe(error)
-    print(f"assay: {message}", file=sys.stderr)
-    sys.exit(STATUS_NO_VERDICT)

@@ -135,12 +135,14 @@ class _Page:
 
     def _known(self) -> Iterator[str]:
         known = [row for row in self._rows if Grade.KNOWN in row.grades and not row.grades & _BAD]
-        stale = [f"<p>{self._tag(at)}{escaped(line)}</p>"
-                 for at, verdict in enumerate(self._verdicts) for line in verdict.stale_entries()]
+        stale: dict[str, str] = defaultdict(str)
+        for position, verdict in enumerate(self._verdicts):
+            for line in verdict.stale_entries():
+                stale[line] += self._tag(position)
         if not known and not stale:
             return
         yield f'<section id="known"><h2>Known failures <small>{len(known)}</small></h2>\n'
-        yield from stale
+        yield from (f"<p>{tags}{escaped(line)}</p>" for line, tags in stale.items())
         if known:
             yield "<details><summary>Their values and reasons</summary>\n"
             for row in known:
@@ -148,37 +150,35 @@ class _Page:
             yield "</details>"
         yield "</section>\n"
 
-    def _grid_cell(self, rows: Sequence[Row], suite: str, chapter: str) -> str:
-        if not rows:
-            return "<td></td>"
-        lines = []
+    def _grid_row(self, heading: str, link: str, rows: Sequence[Row]) -> str:
+        cells = []
         for position in range(len(self._verdicts)):
             grades = Counter(cell.grade for row in rows if (cell := row.cells[position]))
-            numbers = " ".join(f'<b class="{grade}" title="{_WORDS[grade]}">{grades[grade]}</b>'
-                               for grade in Grade if grades[grade])
-            lines.append(f"{self._tag(position)}{numbers}{_bar(grades)}")
-        link = escaped(f"#suite={suite}&chapter={chapter}")
-        return f'<td><a href="{link}">{"".join(lines)}</a></td>'
+            numbers = "".join(f'<b class="{grade}" title="{_WORDS[grade]}">{grades[grade]}</b> '
+                              for grade in Grade if grades[grade])
+            cells.append(f"<td>{numbers}{_bar(grades)}</td>")
+        return f'<tr><th><a href="#{escaped(link)}">{heading}</a></th>{"".join(cells)}</tr>\n'
 
     def _grid(self) -> Iterator[str]:
-        # An empty suite or chapter stands for all.
-        groups: dict[tuple[str, str], list[Row]] = defaultdict(list)
+        suites: dict[str, list[Row]] = {suite: [] for suite in self._suites}
+        chapters: dict[str, list[Row]] = {chapter: [] for chapter in self._chapters}
         for row in self._rows:
-            suite, chapter = row.suite, row.chapter
-            for key in {(suite, chapter), (suite, ""), ("", chapter), ("", "")}:
-                groups[key].append(row)
+            suites[row.suite].append(row)
+            chapters[row.chapter].append(row)
         keys = "".join(f'<span class="key {grade}"></span>{_WORDS[grade]}'
                        for grade in Grade if grade is not Grade.MISSED)
-        yield (f'<section id="grid"><h2>By suite and chapter</h2><p class="faint">Tests{keys}</p>'
-               '<div class="wide"><table><thead><tr><th></th><th>All</th>')
-        for chapter in self._chapters:
-            yield f"<th>{escaped(chapter)}<small>{table.CHAPTERS.get(chapter, '')}</small></th>"
-        yield "</tr></thead><tbody>\n"
-        for suite in [*self._suites, ""]:
-            cells = (self._grid_cell(groups.get((suite, x), ()), suite, x)
-                     for x in ["", *self._chapters])
-            yield f"<tr><th>{escaped(suite) or 'All'}</th>{''.join(cells)}</tr>\n"
-        yield "</tbody></table></div></section>\n"
+        yield f'<section id="grid"><h2>By suite and by chapter <small>{keys}</small></h2><div>'
+        columns = "".join(f"<th>{self._tag(at) or 'Tests'}</th>"
+                          for at in range(len(self._verdicts)))
+        for kind, groups in (("suite", suites), ("chapter", chapters)):
+            yield (f'<div class="wide"><table><thead><tr><th>{kind.title()}</th>{columns}</tr>'
+                   "</thead><tbody>\n")
+            for name, rows in groups.items():
+                title = table.CHAPTERS.get(name, "") if kind == "chapter" else ""
+                yield self._grid_row(f"{escaped(name)} <small>{title}</small>", f"{kind}={name}",
+                                     rows)
+            yield "</tbody></table></div>"
+        yield "</div></section>\n"
 
     def _machines(self) -> Iterator[str]:
         facts = [verdict.run.facts for verdict in self._verdicts]

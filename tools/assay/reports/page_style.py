@@ -36,7 +36,7 @@ input, select { font: inherit; padding: .2rem .45rem; color: inherit; background
 .card, article { border: 1px solid var(--rule); border-left: 4px solid var(--colour);
   border-radius: 4px; padding: .6rem .9rem; }
 .card strong { font-size: 1.1rem; color: var(--colour); }
-.card .bar { height: .55rem; margin-top: .5rem; }
+.card .bar { height: .55rem; margin: .5rem 0; }
 article { margin-bottom: .6rem; }
 pre { margin: .4rem 0 0; padding: .4rem .6rem; background: var(--tint); border-radius: 4px;
   font: .82rem/1.45 ui-monospace, monospace; white-space: pre-wrap; overflow-wrap: anywhere; }
@@ -50,12 +50,14 @@ thead th { vertical-align: bottom; }
 tr.differs { background: var(--mark); }
 #machine td { white-space: pre-line; overflow-wrap: anywhere; min-width: 12rem; }
 #machine th:first-child { width: 7rem; }
-#grid th, #grid td { border: 1px solid var(--rule); }
-#grid thead small { display: block; font-size: .72rem; line-height: 1.2; }
-#grid td { padding: 0; min-width: 5rem; }
-#grid a { display: block; padding: .3rem .5rem; color: inherit; text-decoration: none;
-  white-space: nowrap; font-size: .8rem; }
-#grid a:hover { background: var(--tint); }
+#grid > div { display: flex; flex-wrap: wrap; gap: 1rem 2.5rem; align-items: start; }
+#grid .wide { flex: 1 1 auto; }
+#grid h2 small { font-size: .8rem; }
+#grid th, #grid td { white-space: nowrap; vertical-align: middle; }
+#grid th:first-child { width: 1%; padding-right: 1.5rem; }
+#grid td { width: 8rem; padding-block: .15rem; font-size: .8rem; }
+#grid td b { margin-right: .3rem; }
+#grid a { color: inherit; text-decoration-color: var(--idle); }
 .bar { display: flex; height: .35rem; margin: .1rem 0 .2rem; border-radius: 2px; overflow: hidden; }
 .bar i { background: var(--colour); min-width: 3px; }
 b { color: var(--colour); font-weight: 600; }
@@ -64,7 +66,7 @@ b.skipped, b.absent { color: var(--faint); font-weight: 400; }
   border-radius: 2px; background: var(--colour); }
 #tests tbody th { font: .84rem ui-monospace, monospace; }
 #tests td { min-width: 7rem; }
-#tests small { display: block; font-family: system-ui, sans-serif; }
+#tests table small { display: block; font-family: system-ui, sans-serif; }
 summary { cursor: pointer; }
 """
 

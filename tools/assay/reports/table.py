@@ -50,7 +50,7 @@ class Row:
 
     @property
     def differs(self) -> bool:
-        return len({cell.result.outcome if cell else None for cell in self.cells}) > 1
+        return len({cell.result.outcome for cell in self.cells if cell}) > 1
 
 
 def chapter_order(chapter: str) -> tuple[bool, int, str]:
