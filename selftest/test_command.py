@@ -24,6 +24,9 @@ from support import ASSAY, ROOT, TWISTED, assay, assert_refused, catalog
     (["run", "--colour"], "--colour"),
     (["run", "--target", "vax"], "invalid choice"),
     (["run", "--smp", "0"], "--smp"),
+    (["run", "--jobs", "0"], "--jobs"),
+    (["run", "--target", "qemu", "--jobs", "2", "--option", "from=2"], "cannot go with from="),
+    (["run", "--target", "qemu", "--html", "/nonexistent/page"], "/nonexistent/page"),
     (["run", "self.*", "nothing.*"], "no test matches 'nothing.*'"),
     (["run", "--option", "skip=nothing"], "no test matches 'nothing'"),
     (["run", "--option", "a b"], "no spaces"),
@@ -111,11 +114,13 @@ def eventually(condition):
         time.sleep(0.05)
 
 
-@pytest.mark.parametrize("target", ["bochs", "qemu"])
+@pytest.mark.parametrize("target, more", [
+    ("bochs", []), ("qemu", ["bad.hang.halts", "--jobs", "2"])])
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
-def test_no_emulator_outlives_the_command(tmp_path, target, number):
+def test_no_emulator_outlives_the_command(tmp_path, target, more, number):
     process = subprocess.Popen(
-        [TWISTED, "run", "--target", target, "bad.hang.spins", "--option", "timeout=86400000"],
+        [TWISTED, "run", "--target", target, "bad.hang.spins", "--option", "timeout=86400000",
+         *more],
         env={**os.environ, "TMPDIR": str(tmp_path)}, stderr=subprocess.PIPE, text=True)
     try:
         eventually(lambda: any("# options" in x.read_text() for x in tmp_path.glob("*/serial")))

@@ -1,6 +1,7 @@
 """`assay image` and `assay listen`, the second over a pseudo-terminal."""
 
 import contextlib
+import json
 import os
 import pty
 import subprocess
@@ -57,13 +58,25 @@ def test_a_log_in_pieces_and_amid_noise_grades_as_the_file_does(tmp_path):
     assert (process.returncode, out) == (graded.returncode, graded.stdout)
 
 
+def test_a_console_server_and_its_host_are_seen_through(tmp_path):
+    sent = HEAD.format("none") + ("ok 1 a.b[   12.345678] usb 1-1: reset\n.c\nok 2 a.b.d\n"
+                                  "# done: 2 passed, 0 failed, 0 skipped\n")
+    with listening("--json", tmp_path / "json") as (line, process):
+        line.write("".join(f"[10:00:00] {x}\r" for x in sent.splitlines()).encode())
+        process.communicate(timeout=30)
+    (run,) = json.loads((tmp_path / "json").read_text())["runs"]
+    assert process.returncode == 0 and [x["name"] for x in run["results"]] == ["a.b.c", "a.b.d"]
+
+
 def test_a_restarted_machine_is_joined(tmp_path):
     with listening("--log", tmp_path / "log") as (line, process):
         line.write((HEAD.format("none") + "ok 1 a.b.c\nBIOS\n" + HEAD.format("from=2")
+                    + "# mca-error: bank 4\n"
                     + "ok 2 a.b.d\n# done: 1 passed, 0 failed, 0 skipped\n").encode())
         process.communicate(timeout=30)
     assert process.returncode == 0
     assert Log((tmp_path / "log").read_text()).names == ["a.b.c", "a.b.d"]
+    assert "# mca-error: bank 4\n# options" in (tmp_path / "log").read_text()
 
 
 @pytest.mark.parametrize("sent, words", [

@@ -6,11 +6,13 @@ from dataclasses import dataclass
 
 from . import globs, text
 from .errors import NoVerdict
+from .sieve import HOST_MESSAGE
 
 # What a file gains when it is copied out of a terminal or a CI job's output.
-_TERMINAL_HEADER = re.compile(r"=~=~=.* PuTTY log |Script (started|done) on |Welcome to minicom")
+_TERMINAL_HEADER = re.compile(r"=~=~=.* PuTTY log |Script (started|done) on |Welcome to minicom|"
+                              r"OPTIONS: |Compiled on |Port /dev/|Press CTRL-A Z")
 _PREFIXES = re.compile(r"(?:(?:\[[^\]#]*\d[^\]#]*\]|\d{4}-\d\d-\d\d\S*|\d\d:\d\d:\d\d\S*|"
-                       r"[\w.-]+ +\|)(?:\s+|$))*+")
+                       r"[\w.-]+ +\|)(?:\s+|$))*")
 _MOST_ENTRIES = 1_000_000
 
 
@@ -28,10 +30,11 @@ def _entries(name: str) -> Iterator[Entry]:
             continue
         if not (glob := _PREFIXES.sub("", glob, count=1).strip()):
             continue
-        if not globs.GLOB.fullmatch(glob):
+        if globs.GLOB.fullmatch(glob):
+            yield Entry(glob, reason.strip(), f"{name}:{number}")
+        elif not HOST_MESSAGE.match(line):
             raise NoVerdict(f"{name}:{number}: {glob[:80]!r} is not a glob of test names; "
                             "a line is 'GLOB # reason'")
-        yield Entry(glob, reason.strip(), f"{name}:{number}")
 
 
 def read(name: str) -> list[Entry]:

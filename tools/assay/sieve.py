@@ -7,7 +7,7 @@ from .results import VERSION_LINE
 _LONGEST_PREFIX = 512
 _BEGINNINGS = ("#", "ok ", "not ok ", "1..", VERSION_LINE, "Bail out!")
 # How Linux and Xen begin a message. It ends with a line end of its own.
-_HOST_MESSAGE = re.compile(r"(?:<\d>)?\[ *\d{1,10}\.\d{3,6}\]|\(XEN\) ")
+HOST_MESSAGE = re.compile(r"(?:<\d>)?\[ *\d{1,10}\.\d{3,6}\]|\(XEN\) ")
 _PLAN_AT_END = re.compile(r"1\.\.\d{1,12}\s*$")
 _LOG_LINE_WITHIN = re.compile(r"(?<![a-z0-9#])(?:# |(?:not )?ok \d|Bail out!)")
 
@@ -53,12 +53,11 @@ class Sieve:
             return plan[0].rstrip()
 
         own = line if self._prefix is None else self._without_prefix(line, self._prefix)
-        if ("[" in own or "(" in own) and (message := _HOST_MESSAGE.search(own)):
+        if ("[" in own or "(" in own) and (message := HOST_MESSAGE.search(own)):
             fragment = (self._held + own[:message.start()]).lstrip()
             if _may_begin_a_line(fragment):
                 self._held = fragment
-            else:
-                self._note_cut_version(line)
+            self._note_cut_version(line)
             return ""
         if self._held:
             own, self._held = self._held + own, ""
@@ -83,7 +82,7 @@ class Sieve:
         return line
 
     def _note_cut_version(self, line: str) -> None:
-        for message in _HOST_MESSAGE.finditer(line):
+        for message in HOST_MESSAGE.finditer(line):
             for length in range(1, len(VERSION_LINE) + 1):
                 if line.endswith(VERSION_LINE[:length], 0, message.start()):
                     self._version_rest = VERSION_LINE[length:] or self._version_rest

@@ -47,6 +47,7 @@ class Reader:
         self._open: Run | None = None
         self._has_format = False
         self._results_before_boot = 0
+        self._inherits_comments = False  # from an attempt at the test that this boot began with
 
     @property
     def current(self) -> Run | None:
@@ -95,6 +96,7 @@ class Reader:
             self._has_format = any(map(_FORMAT.fullmatch, boot.header))
         self._open = boot
         self._results_before_boot = len(boot.results)
+        self._inherits_comments = bool(boot.pending)
 
     def _check_restart(self, last: Run, boot: Run) -> None:
         if boot.plan != last.plan:
@@ -108,10 +110,8 @@ class Reader:
         if boot.options.shard != last.options.shard:
             raise Damage(f"shard {last.options.shard} broke off at test {last.next_number}, and "
                          f"what follows is shard {boot.options.shard}")
-        # No '# done:' line vouches for the boot that broke off. Its first result may have the
-        # diagnostics of an earlier attempt.
-        skipped = self._results_before_boot + (self._results_before_boot > 0)
-        for result in last.results[skipped:]:
+        # No '# done:' line vouches for the boot that broke off.
+        for result in last.results[self._results_before_boot + self._inherits_comments:]:
             if result.outcome is not _FAILED and (result.rule or result.failed_checks):
                 raise Damage(f"result {result.number} is damaged: it says 'ok' after the "
                              "diagnostics of a failure")

@@ -10,11 +10,11 @@ from .errors import NoVerdict
 
 LONGEST_LINE = 64 << 10
 
+# NULs are dropped later, so UTF-32 reads as UTF-16 does, and ASCII in UTF-16 needs no mark.
 _MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF16_LE, "utf-16-le"),
+    (codecs.BOM_UTF16_BE, "utf-16-be"),
+    (codecs.BOM_UTF32_BE, "utf-16-be"),
 )
 # In UTF-16 no real text has this many ASCII letters in a row, and every log in UTF-8 does.
 _NARROW_TEXT = b"TAP version"
@@ -61,7 +61,7 @@ def _decoded(chunks: Iterable[bytes], name: str) -> Iterator[str]:
     for chunk in chunks:
         if encoding != "utf-8":
             if _NARROW_TEXT in seam + chunk:
-                raise NoVerdict(f"{name}: it begins in {encoding.upper()} and goes on in another "
+                raise NoVerdict(f"{name}: it begins in UTF-16 and goes on in another "
                                 "encoding; keep the parts in files of their own")
             seam = (seam + chunk)[-len(_NARROW_TEXT):]
         yield decoder.decode(chunk)

@@ -1,0 +1,63 @@
+"""Entries that have gone stale, and `--write-expect`."""
+
+import pytest
+
+from logs import MIXED, command, log_of
+from support import ROOT, assert_refused
+
+ENTRIES = ["debug.step.after_sti", "lbr.stack.*", "debug.rf.set_by_ud", "debug.step.renamed",
+           "vmx.renamed.*"]
+IDLE, GONE = ENTRIES[2:], ENTRIES[3:]
+
+
+def unmatched(tmp_path, log, **keywords):
+    result = command(tmp_path, "grade log --expect known", log=log, known="\n".join(ENTRIES),
+                     **keywords)
+    assert result.returncode == 0
+    return [line.split(": ")[1].split()[0] for line in result.stdout.splitlines()
+            if line.startswith("listed as failing, but matches no test: ")]
+
+
+def test_after_a_whole_run_each_idle_entry_is_reported(tmp_path):
+    assert unmatched(tmp_path, log_of(MIXED)) == IDLE
+
+
+@pytest.mark.parametrize("options", ["run=debug.step.a*,lbr.*", "skip=debug.rf.*", "shard=1/2"])
+def test_after_a_partial_run_the_kernel_beside_the_command_decides(tmp_path, options):
+    assert unmatched(tmp_path, log_of(MIXED, options)) == GONE
+    assert unmatched(tmp_path, log_of(MIXED, options, version="0.0.1")) == []
+    assert unmatched(tmp_path, log_of([*MIXED, ("of.another.build", "pass")], options)) == []
+    assert unmatched(tmp_path, log_of(MIXED, options), program=tmp_path / "assay") == []
+
+
+def test_an_entry_within_the_selection_needs_no_kernel(tmp_path):
+    log = log_of(MIXED, "run=debug.step.*,lbr.*,self.*", version="0.0.1")
+    assert unmatched(tmp_path, log) == ["debug.step.renamed"]
+
+
+@pytest.mark.parametrize("known", sorted((ROOT / "known-failures").iterdir()), ids=lambda x: x.name)
+def test_a_shipped_file_is_quiet_about_tests_that_did_not_run(tmp_path, known):
+    result = command(tmp_path, ["grade", "log", "--expect", known],
+                     log=log_of(MIXED[3:], "run=self.fault.*"))
+    assert result.stdout == "1 passed, 0 failed, 0 skipped\nPASS: no unexpected failure\n"
+
+
+def test_a_written_file_excuses_exactly_the_failures(tmp_path):
+    one = log_of([*MIXED, *MIXED])
+    other = log_of([("a.b.c", "fail", "the emulator died # in this test")], cpu="other")
+    assert command(tmp_path, "grade one other --write-expect known", one=one,
+                   other=other).returncode == 1
+    assert [x for x in (tmp_path / "known").read_text().splitlines() if x[0] != "#"] == [
+        "a.b.c # 18.3.1.4: the emulator died # in this test",
+        "debug.step.after_sti # 18.3.1.4: traps after STI: expected 2, got 1"]
+    assert command(tmp_path, "grade one other --expect known").returncode == 0
+    assert command(tmp_path, "grade new --expect known",
+                   new=log_of([("debug.step.basic", "fail")])).returncode == 1
+
+
+def test_nothing_is_written_from_a_damaged_log_or_over_an_input(tmp_path):
+    log = log_of(MIXED)
+    assert_refused(command(tmp_path, "grade log --write-expect known", log=log[:-9], known="kept"))
+    assert_refused(command(tmp_path, "grade log --expect known --write-expect ./known", log=log),
+                   "would overwrite")
+    assert (tmp_path / "known").read_text() == "kept"

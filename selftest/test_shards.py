@@ -1,0 +1,139 @@
+"""Shards joined by `grade`, `run --jobs`, and the CI recipes."""
+
+import itertools
+import json
+import os
+import re
+import subprocess
+
+import pytest
+import yaml
+from junitparser import JUnitXml
+
+from assay import catalog, jobs
+from logs import MIXED, command, log_of, said
+from support import BUILD, ROOT, TWISTED, Log, assay, assert_refused
+
+RESULTS = [*MIXED, ("vmx.a.a", "pass"), ("vmx.a.b", "pass"), ("vmx.a.c", "skip")]
+
+
+def shard(number, of=3, more="", results=RESULTS, repeat=1, **keywords):
+    return log_of(results[number - 1::of] * repeat, f"shard={number}/{of} {more}", **keywords)
+
+
+@pytest.mark.parametrize("repeat", [1, 2])
+def test_shards_grade_as_the_unsplit_run(tmp_path, repeat):
+    def graded(logs, **files):
+        result = command(tmp_path, f"grade {logs} --require lbr.* --json -", **files)
+        return result.returncode, result.stderr, json.loads(result.stdout)["runs"][0] | {"title": 0}
+
+    a, b, c = (shard(number, repeat=repeat) for number in (1, 2, 3))
+    whole = graded("whole", whole=log_of(RESULTS * repeat))
+    assert graded("c a b", a=a, b=b, c=c) == graded("all", all=b + c + a) == whole
+    assert command(tmp_path, "diff whole all").stdout == "PASS: no regression\n"
+
+
+def test_each_machines_shards_are_joined(tmp_path):
+    result = command(tmp_path, "grade a b c d", a=shard(1, 2), b=shard(1, 2, cpu="other"),
+                     c=shard(2, 2, "shuffle=3"), d=shard(2, 2, cpu="other"))
+    assert re.findall("== .*", result.stdout) == ["== a and 1 more, joined",
+                                                  "== b and 1 more, joined"]
+    assert result.stdout.count("4 passed, 1 failed, 2 skipped") == 2
+
+
+@pytest.mark.parametrize("third, words", [
+    (log_of(RESULTS), "a: shard 3/3 is missing"),
+    (shard(2), "shard 2/3 is there twice: in b and in c"),
+    (shard(3, cpu="other"), "c is a shard of another run: its cpu is 'other'"),
+    (shard(3, version="9"), "its version is '9'"),
+    (shard(3, 4), "its number of shards is '4', not '3'"),
+    (shard(3, more="run=a*"), "its option run is 'a*', not 'absent'"),
+    (shard(3, results=RESULTS[1:]), "both have self.fault.is_a_value"),
+    (shard(3, results=RESULTS[:3]), "do not fit together"),
+    (shard(3, repeat=2), "do not fit together"),
+    (shard(3, more="from=2", first=2), "shard 3/3 starts at test 2"),
+    (shard(3).replace("3/3", "3/?"), "damaged"),
+    (shard(3)[:-9], "cut off"),
+], ids=itertools.count())
+def test_a_missing_doubled_or_foreign_shard(tmp_path, third, words):
+    assert_refused(command(tmp_path, "grade a b c", a=shard(1), b=shard(2), c=third), words)
+
+
+def test_a_lone_shard_has_a_verdict_unless_all_are_asked_for(tmp_path):
+    result = command(tmp_path, "grade a", a=shard(1), b=shard(2), other=shard(1, cpu="other"))
+    assert said(result)[:2] == said(command(tmp_path, "grade same", same=log_of(RESULTS[::3])))[:2]
+    assert result.returncode == 0 and "only shard 1/3" in result.stderr
+    assert command(tmp_path, "grade a other").returncode == 0
+    assert_refused(command(tmp_path, "grade a --shards all"), "shards 2/3, 3/3 are missing")
+    assert_refused(command(tmp_path, "grade c --shards all", c=shard(1, 4000000000)), "more are")
+    apart = command(tmp_path, "grade a b --shards apart")
+    assert apart.returncode == 1 and re.findall("== .*", apart.stdout) == ["== a", "== b"]
+
+
+@pytest.mark.parametrize("options, most, shards", [
+    ([], 1, [None]), ([], 2, ["1/2", "2/2"]), (["run=t.1,t.2"], 9, ["1/2", "2/2"]),
+    (["run=t.1,t.2", "skip=t.2"], 2, [None]), (["shard=2/3"], 9, ["2/6", "5/6"])])
+def test_no_job_is_left_without_a_test(options, most, shards):
+    tests = [catalog.Test(f"t.{n}", "", "") for n in range(6)]
+    assert jobs.plan(options, tests, most) == [
+        options + ([f"shard={x}"] if x else []) for x in shards]
+
+
+def test_jobs_give_one_log_also_when_a_machine_resets(tmp_path):
+    result = assay("run", "--target", "qemu", "--jobs", "2", "bad.fatal.a*", "bad.fatal.b*",
+                   "self.fault.*", "--log", "log", "--json", "json", program=TWISTED, cwd=tmp_path)
+    log = Log((tmp_path / "log").read_text())
+    assert "2 jobs" in result.stderr and "restarting" in result.stderr
+    assert list(log.outcomes.items()) == [
+        ("bad.fatal.a_triple_fault", "fail"), ("bad.fatal.b_survivor", "pass"),
+        ("self.fault.is_a_value", "pass")]
+    assert log.text.count("TAP version") == 1 and "shard=" not in log.text
+    assert said(command(tmp_path, "grade log --shards all"))[:2] == (1, result.stdout)
+    assert json.loads((tmp_path / "json").read_text())["runs"][0]["counts"]["unexpected"] == 1
+
+
+def github_jobs(recipe):
+    for job in recipe["jobs"].values():
+        matrix = job.get("strategy", {}).get("matrix", {})
+        for values in itertools.product(*matrix.values()):
+            chosen = {f"${{{{ matrix.{key} }}}}": str(x) for key, x in zip(matrix, values)}
+            env = {key: chosen[value] for key, value in job.get("env", {}).items()}
+            yield recipe["env"] | env, [step["run"] for step in job["steps"] if "run" in step]
+
+
+def gitlab_jobs(recipe):
+    variables = recipe.pop("variables")
+    for job in recipe.values():
+        for matrix in job.get("parallel", {}).get("matrix", [{}]):
+            for values in itertools.product(*matrix.values()):
+                yield variables | dict(zip(matrix, values)), job["script"]
+
+
+def assay_steps(name, jobs_of):
+    recipe = yaml.safe_load((ROOT / "docs/ci" / name).read_text())
+    return [(env, line) for env, lines in jobs_of(recipe) for line in lines
+            if line.startswith("assay ")]
+
+
+def test_the_ci_recipes(tmp_path):
+    def step(env, line):
+        env = {**os.environ, **env, "PATH": f"{BUILD}:{os.environ['PATH']}",
+               "TESTS": "self.fault.*,debug.step.basic,debug.rf.set_by_ud"}
+        return subprocess.run(["sh", "-ec", line], cwd=tmp_path, env=env, capture_output=True,
+                              text=True, timeout=600)
+
+    *runs, grade = steps = assay_steps("github-actions.yml", github_jobs)
+    assert steps == assay_steps("gitlab-ci.yml", gitlab_jobs)
+    assert [step(*run).returncode for run in runs] == [0] * 4
+
+    known = tmp_path / grade[0]["KNOWN_FAILURES"]
+    known.parent.mkdir()
+    known.touch()
+    assert step(*grade).returncode == 1
+    xml = JUnitXml.fromfile(str(tmp_path / "assay.xml"))
+    assert (xml.tests, xml.failures) == (6, 2)
+    assert "GenuineIntel" in (tmp_path / "assay.html").read_text()
+    command(tmp_path, ["grade", *tmp_path.glob("*.log"), "--write-expect", known])
+    assert step(*grade).returncode == 0
+    (tmp_path / "assay-max-2.log").unlink()
+    assert_refused(step(*grade), "shard 2/2 is missing")
