@@ -10,7 +10,7 @@ import pytest
 import yaml
 from junitparser import JUnitXml
 
-from assay import catalog, jobs
+from assay import catalog, jobs, options, shards, tap
 from logs import MIXED, command, log_of, said
 from support import BUILD, ROOT, TWISTED, Log, assay, assert_refused
 
@@ -70,13 +70,13 @@ def test_a_lone_shard_has_a_verdict_unless_all_are_asked_for(tmp_path):
     assert apart.returncode == 1 and re.findall("== .*", apart.stdout) == ["== a", "== b"]
 
 
-@pytest.mark.parametrize("options, most, shards", [
+@pytest.mark.parametrize("given, most, parts", [
     ([], 1, [None]), ([], 2, ["1/2", "2/2"]), (["run=t.1,t.2"], 9, ["1/2", "2/2"]),
     (["run=t.1,t.2", "skip=t.2"], 2, [None]), (["shard=2/3"], 9, ["2/6", "5/6"])])
-def test_no_job_is_left_without_a_test(options, most, shards):
+def test_no_job_is_left_without_a_test(given, most, parts):
     tests = [catalog.Test(f"t.{n}", "", "") for n in range(6)]
-    assert jobs.plan(options, tests, most) == [
-        options + ([f"shard={x}"] if x else []) for x in shards]
+    assert jobs.plan(given, tests, most) == [
+        given + ([f"shard={x}"] if x else []) for x in parts]
 
 
 def test_jobs_give_one_log_also_when_a_machine_resets(tmp_path):
@@ -90,6 +90,14 @@ def test_jobs_give_one_log_also_when_a_machine_resets(tmp_path):
     assert log.text.count("TAP version") == 1 and "shard=" not in log.text
     assert said(command(tmp_path, "grade log --shards all"))[:2] == (1, result.stdout)
     assert json.loads((tmp_path / "json").read_text())["runs"][0]["counts"]["unexpected"] == 1
+
+
+def test_interrupted_jobs_leave_one_log_with_no_verdict(tmp_path):
+    reader = tap.Reader()
+    for line in (shard(1, 2) + shard(2, 2).partition("ok 3")[0]).splitlines():
+        reader.feed(line)
+    log = "\n".join(shards.merge(reader.runs, options.UNSHARDED).lines())
+    assert_refused(command(tmp_path, "grade log", log=log), "cut off after 6 of 7")
 
 
 def github_jobs(recipe):

@@ -177,7 +177,7 @@ def main() -> NoReturn:
     for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
         if number != signal.SIGHUP or signal.getsignal(number) != signal.SIG_IGN:
             signal.signal(number, _raise_signalled)
-    # Results form no cycles, and looking for some among a million takes a fifth of the time.
+    # Results form no cycles, and looking for some among a million takes a seventh of the time.
     gc.set_threshold(1_000_000)
     try:
         sys.exit(execute(sys.argv[1:]))

@@ -11,7 +11,7 @@ from .sieve import HOST_MESSAGE
 # What a file gains when it is copied out of a terminal or a CI job's output.
 _TERMINAL_HEADER = re.compile(r"=~=~=.* PuTTY log |Script (started|done) on |Welcome to minicom|"
                               r"OPTIONS: |Compiled on |Port /dev/|Press CTRL-A Z")
-_PREFIXES = re.compile(r"(?:(?:\[[^\]#]*\d[^\]#]*\]|\d{4}-\d\d-\d\d\S*|\d\d:\d\d:\d\d\S*|"
+_PREFIXES = re.compile(r"(?:(?:\[[^\]#\d]*\d[^\]#]*\]|\d{4}-\d\d-\d\d\S*|\d\d:\d\d:\d\d\S*|"
                        r"[\w.-]+ +\|)(?:\s+|$))*")
 _MOST_ENTRIES = 1_000_000
 

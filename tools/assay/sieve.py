@@ -43,6 +43,8 @@ class Sieve:
 
     def sift(self, line: str) -> str:
         """The line as the kernel wrote it. Empty while it is incomplete; others pass unchanged."""
+        if not line and not self._held:
+            return ""
         if line.rstrip().endswith(VERSION_LINE):
             return self._begin(line.rstrip().removesuffix(VERSION_LINE))
         if self._version_rest and line.rstrip().endswith(self._version_rest):

@@ -173,7 +173,7 @@ def read(lines: Iterable[str], source: str) -> list[Run]:
     try:
         for number, raw in enumerate(lines, 1):
             line = sift(raw)
-            if (run := reader.current) is None:
+            if (run := reader.current) is None and raw:
                 _refuse_stray(line or raw, reader.runs)
             if line:
                 reader.feed(line)
