@@ -9,7 +9,7 @@
 # make fuzz     fuzz each of the kernel's parsers for FUZZ_SECONDS= (60)
 # make example  the kernel with the worked example of docs/writing-tests.md, in build/example/
 # make faults   write docs/faults.md from the known-failure files
-# make coverage rewrite the record of what the suites cover
+# make coverage write docs/coverage.md, which takes a run on every target
 # make nested-kvm  also the image of the nested-kvm target
 # make bench    measure speed
 # make refusals count the VMX refusals of Bochs that a default run provokes

@@ -19,6 +19,11 @@ SECTIONS
 
     .text : {
         KEEP(*(.header))
+        /* The reference model stops at RDMSR, WRMSR and CPUID, which slows down their whole page. */
+        */boot/entry.asm.o(.text)
+        . = ALIGN(4K);
+        */arch/cpu.c.o(.text) */arch/msr.c.o(.text)
+        . = ALIGN(4K);
         *(.text .text.*)
         text_end = .;
     } :text

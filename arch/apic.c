@@ -6,11 +6,7 @@
 #include "arch/regs.h"
 #include "arch/trap.h"
 
-#define BASE_X2APIC BIT(10)
-#define BASE_ENABLE BIT(11)
-
 #define VERSION_LAST_LVT BITS(23, 16)
-#define SPURIOUS_ENABLE BIT(8)
 #define ICR_BUSY BIT(12)
 #define ICR_ASSERT BIT(14)
 #define LVT_PERIODIC BIT(17)
@@ -19,12 +15,12 @@
 
 static volatile u32 *xapic; /* NULL in x2APIC mode */
 
-static u32 apic_read(unsigned reg)
+u32 apic_read(enum apic_register reg)
 {
     return xapic ? xapic[4UL * reg] : (u32)rdmsr(X2APIC_MSR(reg));
 }
 
-static void apic_write(unsigned reg, u32 value)
+void apic_write(enum apic_register reg, u32 value)
 {
     if (xapic)
         xapic[4UL * reg] = value;
@@ -168,9 +164,9 @@ bool apic_init(void)
 {
     u64 base;
 
-    if (!cpu_has(CPU_APIC) || try_rdmsr(IA32_APIC_BASE, &base) || !(base & BASE_ENABLE))
+    if (!cpu_has(CPU_APIC) || try_rdmsr(IA32_APIC_BASE, &base) || !(base & APIC_BASE_ENABLE))
         return false;
-    if (!(base & BASE_X2APIC))
+    if (!(base & APIC_BASE_X2APIC))
         xapic = paging_map_device(base & PTE_ADDRESS, PAGE_SIZE);
     return true;
 }
@@ -178,6 +174,6 @@ bool apic_init(void)
 void apic_join(void)
 {
     if (!xapic)
-        wrmsr(IA32_APIC_BASE, rdmsr(IA32_APIC_BASE) | BASE_X2APIC);
+        wrmsr(IA32_APIC_BASE, rdmsr(IA32_APIC_BASE) | APIC_BASE_X2APIC);
     apic_reset();
 }

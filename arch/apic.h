@@ -20,6 +20,7 @@ enum apic_register {
     APIC_ICR = 0x30,
     APIC_ICR_HIGH = 0x31,
     APIC_LVT_TIMER = 0x32,
+    APIC_LVT_THERMAL = 0x33,
     APIC_LVT_PERFORMANCE = 0x34,
     APIC_LVT_LINT0 = 0x35,
     APIC_LVT_LINT1 = 0x36,
@@ -34,12 +35,26 @@ enum apic_register {
 #define APIC_OFFSET(reg) (16UL * (reg))
 #define X2APIC_MSR(reg) (IA32_X2APIC_FIRST + (reg))
 
+#define APIC_BASE_BSP BIT(8)
+#define APIC_BASE_X2APIC BIT(10)
+#define APIC_BASE_ENABLE BIT(11)
+#define SPURIOUS_ENABLE BIT(8)
+#define DFR_FLAT 0xffffffff
+#define DFR_CLUSTER 0x0fffffff
+#define ESR_SENT_ILLEGAL_VECTOR BIT(5)
+
 /* What one processor can send another, apart from a vector. */
+#define SIGNAL_LOWEST_PRIORITY (1U << 8)
 #define SIGNAL_SMI (2U << 8)
 #define SIGNAL_NMI (4U << 8)
 #define SIGNAL_INIT (5U << 8)
 #define SIGNAL_STARTUP(page) (6U << 8 | (page))
+#define SIGNAL_EXTERNAL (7U << 8) /* only from a pin: the 8259 gives the vector */
+#define SIGNAL_LEVEL BIT(15)
+#define ICR_LOGICAL BIT(11)
 #define ICR_TO_SELF BIT(18)
+#define ICR_TO_ALL BIT(19)
+#define ICR_TO_OTHERS BITS(19, 18)
 #define LVT_MASKED BIT(16)
 
 /* Returns false if there is no APIC to be had. */
@@ -50,6 +65,9 @@ void apic_join(void);
 
 /* Masks every local source, zeroes the task priority, and retires all pending interrupts. */
 void apic_reset(void);
+
+u32 apic_read(enum apic_register reg);
+void apic_write(enum apic_register reg, u32 value);
 
 bool apic_is_x2apic(void);
 u32 apic_id(void);

@@ -18,6 +18,12 @@ static bool live_msr(u32 index, u64 *value)
 const struct cpu_source this_cpu_source = {live_cpuid, live_msr};
 struct cpu_info this_cpu;
 
+u64 read_tsc_in_order(void)
+{
+    __asm__ volatile("mfence; lfence" : : : "memory");
+    return read_tsc();
+}
+
 void cpu_set_controls(void)
 {
     write_cr0(CR0_PE | CR0_MP | CR0_ET | CR0_NE | CR0_WP | CR0_PG);

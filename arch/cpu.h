@@ -16,3 +16,9 @@ static inline bool cpu_has(enum cpu_feature feature)
 {
     return cpu_info_has(&this_cpu, feature);
 }
+
+/* The APIC ID that the processor was given at reset, as far as eight bits hold it. */
+static inline u32 cpu_initial_apic_id(void)
+{
+    return cpuid_read(&this_cpu_source, 1, 0, CPUID_EBX) >> 24;
+}

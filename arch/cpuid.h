@@ -25,15 +25,23 @@ struct cpu_source {
     X(X2APIC, "x2apic", 1, 0, ECX, 21) \
     X(DE, "de", 1, 0, EDX, 2) \
     X(SEP, "sep", 1, 0, EDX, 11) \
+    X(MTRR, "mtrr", 1, 0, EDX, 12) \
+    X(MCA, "mca", 1, 0, EDX, 14) \
+    X(PAT, "pat", 1, 0, EDX, 16) \
     X(DS, "ds", 1, 0, EDX, 21) \
+    X(ACPI, "acpi", 1, 0, EDX, 22) \
     X(MONITOR, "monitor", 1, 0, ECX, 3) \
     X(DS_CPL, "ds-cpl", 1, 0, ECX, 4) \
     X(VMX, "vmx", 1, 0, ECX, 5) \
     X(SMX, "smx", 1, 0, ECX, 6) \
+    X(EIST, "eist", 1, 0, ECX, 7) \
     X(PDCM, "pdcm", 1, 0, ECX, 15) \
     X(PCID, "pcid", 1, 0, ECX, 17) \
+    X(TSC_DEADLINE, "tsc-deadline", 1, 0, ECX, 24) \
     X(XSAVE, "xsave", 1, 0, ECX, 26) \
     X(HYPERVISOR, "hypervisor", 1, 0, ECX, 31) \
+    X(APERF, "aperf", 6, 0, ECX, 0) \
+    X(TSC_ADJUST, "tsc-adjust", 7, 0, EBX, 1) \
     X(SGX, "sgx", 7, 0, EBX, 2) \
     X(SMEP, "smep", 7, 0, EBX, 7) \
     X(RTM, "rtm", 7, 0, EBX, 11) \
@@ -49,7 +57,8 @@ struct cpu_source {
     X(LAM, "lam", 7, 1, EAX, 26) \
     X(NX, "nx", CPUID_EXTENDED + 1, 0, EDX, 20) \
     X(RDTSCP, "rdtscp", CPUID_EXTENDED + 1, 0, EDX, 27) \
-    X(LONG_MODE, "long-mode", CPUID_EXTENDED + 1, 0, EDX, 29)
+    X(LONG_MODE, "long-mode", CPUID_EXTENDED + 1, 0, EDX, 29) \
+    X(INVARIANT_TSC, "invariant-tsc", CPUID_EXTENDED + 7, 0, EDX, 8)
 
 enum cpu_feature {
 #define X(name, text, leaf, subleaf, reg, bit) CPU_##name,

@@ -15,3 +15,16 @@ struct generation generation_of(const struct cpu_info *cpu)
                 return rows[i];
     return (struct generation){0};
 }
+
+enum lineage lineage_of(const struct cpu_info *cpu)
+{
+    struct generation generation = generation_of(cpu);
+
+    if (cpu->intel && cpu->family == 15)
+        return LINEAGE_NETBURST;
+    if (generation.precise_events == PRECISE_CORE2)
+        return generation.lbr_depth == 4 ? LINEAGE_CORE2 : LINEAGE_ATOM;
+    if (generation.precise_events == PRECISE_NEHALEM)
+        return LINEAGE_NEHALEM;
+    return generation.models[0] ? LINEAGE_LATER : LINEAGE_UNKNOWN;
+}

@@ -35,3 +35,15 @@ struct generation {
 
 /* All zero for a model that is not in the table. */
 struct generation generation_of(const struct cpu_info *cpu);
+
+/* The 64-bit families that appendices A and B have tables for. */
+enum lineage {
+    LINEAGE_UNKNOWN,
+    LINEAGE_NETBURST,
+    LINEAGE_CORE2,
+    LINEAGE_ATOM,    /* the first one, Bonnell */
+    LINEAGE_NEHALEM, /* and Westmere */
+    LINEAGE_LATER,
+};
+
+enum lineage lineage_of(const struct cpu_info *cpu);

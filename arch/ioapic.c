@@ -4,8 +4,12 @@
 #include "arch/io.h"
 #include "arch/paging.h"
 
+#define PIC_PRIMARY 0x20
 #define PIC_PRIMARY_MASK 0x21
 #define PIC_SECONDARY_MASK 0xa1
+#define PIC_INITIALIZE 0x11
+#define PIC_SECONDARY_ON_LINE_2 0x04
+#define PIC_AUTOMATIC_EOI 0x03
 
 /* The two registers in memory, as indexes of 32-bit words. */
 #define SELECT 0
@@ -14,7 +18,7 @@
 #define REGISTER_VERSION 1
 #define REGISTER_REDIRECTION 0x10
 #define VERSION_LAST_LINE BITS(23, 16)
-#define REDIRECT_NMI (4UL << 8)
+#define REDIRECT_REMOTE_IRR BIT(14)
 #define REDIRECT_MASKED BIT(16)
 #define REDIRECT_DESTINATION BITS(63, 56)
 
@@ -31,20 +35,46 @@ void pic_mask_all(void)
     out8(PIC_SECONDARY_MASK, 0xff);
 }
 
-static bool redirect(u32 gsi, u64 entry)
+void pic_open_line_0(u8 vector)
+{
+    const u8 words[] = {vector, PIC_SECONDARY_ON_LINE_2, PIC_AUTOMATIC_EOI, 0xfe};
+
+    out8(PIC_PRIMARY, PIC_INITIALIZE);
+    for (size_t i = 0; i < COUNT_OF(words); i++)
+        out8(PIC_PRIMARY_MASK, words[i]);
+}
+
+/* Selects half of a line's entry. NULL if no I/O APIC has the line. */
+static volatile u32 *entry_half(u32 gsi, unsigned half)
 {
     for (const struct ioapic *io = ioapics; io < ioapics + ioapic_count; io++) {
         u32 line = gsi - io->first_gsi;
 
         if (line < io->lines) {
-            io->registers[SELECT] = REGISTER_REDIRECTION + 2 * line + 1;
-            io->registers[WINDOW] = entry >> 32;
-            io->registers[SELECT] = REGISTER_REDIRECTION + 2 * line;
-            io->registers[WINDOW] = (u32)entry;
-            return true;
+            io->registers[SELECT] = REGISTER_REDIRECTION + 2 * line + half;
+            return &io->registers[WINDOW];
         }
     }
-    return false;
+    return NULL;
+}
+
+static bool redirect(u32 gsi, u64 entry)
+{
+    volatile u32 *window = entry_half(gsi, 1);
+
+    if (!window)
+        return false;
+    *window = entry >> 32;
+    entry_half(gsi, 0);
+    *window = (u32)entry;
+    return true;
+}
+
+bool ioapic_awaits_eoi(u32 gsi)
+{
+    volatile u32 *window = entry_half(gsi, 0);
+
+    return window && *window & REDIRECT_REMOTE_IRR;
 }
 
 void ioapic_mask(u32 gsi)
@@ -52,10 +82,9 @@ void ioapic_mask(u32 gsi)
     redirect(gsi, REDIRECT_MASKED);
 }
 
-bool ioapic_route_nmi(u32 gsi)
+bool ioapic_route(u32 gsi, u32 signal)
 {
-    return apic_id() < 0xff &&
-           redirect(gsi, with_field(REDIRECT_NMI, REDIRECT_DESTINATION, apic_id()));
+    return apic_id() < 0xff && redirect(gsi, with_field(signal, REDIRECT_DESTINATION, apic_id()));
 }
 
 void ioapic_add(u64 physical, u32 first_gsi)

@@ -5,9 +5,15 @@
 
 void pic_mask_all(void);
 
+/* Sets up the 8259 pair so that only line 0 is open, and gives `vector`, a multiple of 8. */
+void pic_open_line_0(u8 vector);
+
 /* Takes charge of an I/O APIC and masks all its lines. */
 void ioapic_add(u64 physical, u32 first_gsi);
 
-/* Delivers an edge on a line to this processor as an NMI. False if no I/O APIC has the line. */
-bool ioapic_route_nmi(u32 gsi);
+/* Sends this processor a signal of arch/apic.h for a line. False if no I/O APIC has the line. */
+bool ioapic_route(u32 gsi, u32 signal);
 void ioapic_mask(u32 gsi);
+
+/* Whether it waits for the EOI of a level-triggered interrupt. */
+bool ioapic_awaits_eoi(u32 gsi);

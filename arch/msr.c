@@ -38,8 +38,5 @@ fault_t try_wrmsr(u32 index, u64 value)
 
 u64 smi_count(void)
 {
-    u64 count;
-
-    try_rdmsr(MSR_SMI_COUNT, &count);
-    return count;
+    return rdmsr_or_zero(MSR_SMI_COUNT);
 }

@@ -6,8 +6,11 @@
 #define IA32_TIME_STAMP_COUNTER 0x10
 #define IA32_APIC_BASE 0x1b
 #define MSR_SMI_COUNT 0x34
+#define IA32_TSC_ADJUST 0x3b
 #define IA32_BIOS_UPDT_TRIG 0x79
 #define IA32_BIOS_SIGN_ID 0x8b
+#define IA32_MPERF 0xe7
+#define IA32_APERF 0xe8
 #define IA32_SYSENTER_CS 0x174
 #define IA32_SYSENTER_ESP 0x175
 #define IA32_SYSENTER_EIP 0x176
@@ -43,6 +46,14 @@ void wrmsr(u32 index, u64 value);
 /* These return the fault instead of raising it. A read that faults gives 0. */
 fault_t try_rdmsr(u32 index, u64 *value);
 fault_t try_wrmsr(u32 index, u64 value);
+
+static inline u64 rdmsr_or_zero(u32 index)
+{
+    u64 value;
+
+    try_rdmsr(index, &value);
+    return value;
+}
 
 /* The SMIs since the reset; always 0 on a processor that does not count them. */
 u64 smi_count(void);

@@ -50,6 +50,9 @@ static inline u64 read_tsc(void)
     return __builtin_ia32_rdtsc();
 }
 
+/* After all that comes before it. */
+u64 read_tsc_in_order(void);
+
 static inline void cpu_pause(void)
 {
     __asm__ volatile("pause" : : : "memory");

@@ -7,6 +7,7 @@
 #define DEBUGCTL_BUS_LOCK_DETECT BIT(2)
 #define DEBUGCTL_FREEZE_LBR BIT(11)
 #define DEBUGCTL_FREEZE_COUNTERS BIT(12)
+#define DEBUGCTL_UNCORE_PMI BIT(13)
 #define DEBUGCTL_FREEZE_IN_SMM BIT(14)
 
 /* No processor has given these a meaning. */
@@ -27,10 +28,7 @@ static inline fault_t debugctl_write(u64 value)
 /* 0 if the register is missing. */
 static inline u64 debugctl_read(void)
 {
-    u64 value;
-
-    try_rdmsr(IA32_DEBUGCTL, &value);
-    return value;
+    return rdmsr_or_zero(IA32_DEBUGCTL);
 }
 
 static inline bool split_locks_fault(void)

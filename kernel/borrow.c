@@ -5,7 +5,7 @@
 static struct {
     u32 index;
     u64 value;
-} borrowed[64];
+} borrowed[96];
 static size_t borrowed_count;
 
 static void give_back(void)
@@ -38,4 +38,22 @@ fault_t msr_borrow(u32 index, u64 value)
     fault_t fault = msr_preserve(index);
 
     return fault ? fault : try_wrmsr(index, value);
+}
+
+void msr_set(struct check_site site, u32 index, u64 value)
+{
+    fault_t fault = msr_borrow(index, value);
+
+    if (fault)
+        REQUIRE(check_fault(site, fault, NO_FAULT, "writing %#lx to MSR %#x", value, index));
+}
+
+u64 msr_get(struct check_site site, u32 index)
+{
+    u64 value;
+    fault_t fault = try_rdmsr(index, &value);
+
+    if (fault)
+        REQUIRE(check_fault(site, fault, NO_FAULT, "reading MSR %#x", index));
+    return value;
 }

@@ -5,6 +5,7 @@
 #include "arch/io.h"
 #include "arch/pit.h"
 #include "arch/regs.h"
+#include "arch/trap.h"
 
 #define PM_TIMER_HZ 3579545
 #define WINDOWS_PER_SECOND 100
@@ -24,7 +25,7 @@ struct sample {
 };
 
 static u16 pm_timer_port;
-static const char *reference_name = "nothing";
+static struct reference reference = {.name = "nothing"};
 static u64 khz = GUESSED_KHZ;
 static u64 apic_khz;
 static u64 origin;
@@ -77,7 +78,7 @@ static bool calibrate(const struct reference *timer)
     last = take_sample(timer->count);
     ticks += (last.count - previous) & timer->mask;
     khz = MAX((last.tsc - first.tsc) * (timer->hz / 1000) / ticks, 1);
-    reference_name = timer->name;
+    reference = *timer;
     return true;
 }
 
@@ -114,7 +115,20 @@ void clock_init(const struct acpi *acpi)
 
 const char *clock_reference(void)
 {
-    return reference_name;
+    return reference.name;
+}
+
+bool clock_has_reference(void)
+{
+    return reference.count && reference.count != count_pit;
+}
+
+u64 clock_reference_us(u32 *mark)
+{
+    u32 before = *mark;
+
+    *mark = reference.count();
+    return MAX(((*mark - before) & reference.mask) * 1000000UL / reference.hz, 1);
 }
 
 u64 clock_khz(void)
@@ -135,6 +149,33 @@ void clock_delay_us(u64 duration)
 
     while (clock_us() - start < duration)
         cpu_pause();
+}
+
+static enum trap_action wake(struct trap_frame *frame, void *context)
+{
+    if (frame->vector != VECTOR_TIMER)
+        return TRAP_UNEXPECTED;
+    *(volatile bool *)context = true;
+    apic_eoi();
+    return TRAP_RESUME;
+}
+
+void clock_halt_us(u64 duration)
+{
+    volatile bool due = false;
+    struct trap_handler previous = trap_set_handler((struct trap_handler){wake, (void *)&due});
+
+    apic_timer_start(VECTOR_TIMER, clock_apic_ticks(duration), false);
+    while (!due)
+        interrupts_await();
+    trap_set_handler(previous);
+}
+
+bool clock_await(const volatile u32 *flag, u64 patience_us)
+{
+    for (u64 start = clock_us(); !*flag && clock_us() - start < patience_us;)
+        cpu_pause();
+    return *flag;
 }
 
 u32 clock_apic_ticks(u64 duration_us)

@@ -10,9 +10,21 @@ void clock_init(const struct acpi *acpi);
 const char *clock_reference(void);
 u64 clock_khz(void);
 
+/* Whether that timer runs all the time, as the PIT does not. */
+bool clock_has_reference(void);
+
+/* Its microseconds since `*mark`, at least 1, for up to some seconds. It renews the mark. */
+u64 clock_reference_us(u32 *mark);
+
 /* Microseconds since clock_init(). */
 u64 clock_us(void);
 void clock_delay_us(u64 duration);
+
+/* Halts for that long. It takes the APIC's timer, and leaves interrupts off. */
+void clock_halt_us(u64 duration);
+
+/* Polls until `*flag` is not 0, and returns whether that came in time. */
+bool clock_await(const volatile u32 *flag, u64 patience_us);
 
 /* How far the local APIC's timer counts in a time. */
 u32 clock_apic_ticks(u64 duration_us);

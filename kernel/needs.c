@@ -1,6 +1,7 @@
 #include "kernel/needs.h"
 
 #include "arch/cpu.h"
+#include "arch/generations.h"
 #include "kernel/options.h"
 
 bool need_cpu_feature(u64 feature)
@@ -15,6 +16,25 @@ static bool is_intel(u64 unused)
 }
 
 const struct need need_intel = {.met = is_intel, .lacking = "not an Intel processor"};
+
+static bool is_of(u64 lineage)
+{
+    return lineage_of(&this_cpu) == lineage;
+}
+
+const struct need need_netburst = {is_of, LINEAGE_NETBURST, .lacking = "not NetBurst"};
+const struct need need_core2 = {is_of, LINEAGE_CORE2, .lacking = "not a Core 2"};
+const struct need need_atom = {is_of, LINEAGE_ATOM, .lacking = "not one of the first Atoms"};
+const struct need need_nehalem = {is_of, LINEAGE_NEHALEM, .lacking = "not Nehalem or Westmere"};
+
+bool need_probe_holds(u64 probe_address)
+{
+    struct need_probe *probe = (struct need_probe *)probe_address;
+
+    if (!*probe->finding)
+        *probe->finding = probe->holds() ? 1 : -1;
+    return *probe->finding > 0;
+}
 
 static bool risks_allowed(u64 unused)
 {

@@ -1,6 +1,7 @@
 /* Needs that tests of any area may have. */
 #pragma once
 
+#include "arch/cpuid.h"
 #include "kernel/test.h"
 
 /* For struct need: the argument is a cpu_feature. */
@@ -10,7 +11,24 @@ bool need_cpu_feature(u64 feature);
 #define NEED_FEATURE(name) \
     (&(const struct need){need_cpu_feature, CPU_##name, .lacking = "no " #name})
 
-extern const struct need need_intel;
+/*
+ * Defines a need that tries something out, once on each processor. The rest is for struct need.
+ * `storage` is `static` or nothing.
+ */
+#define PROBED_NEED(storage, name, function, what_is_lacking, ...) \
+    static int name##_finding; \
+    static const struct need_probe name##_probe = {function, &name##_finding}; \
+    storage const struct need name = {need_probe_holds, (u64)&name##_probe, \
+                                      .lacking = (what_is_lacking), __VA_ARGS__}
+
+struct need_probe {
+    bool (*holds)(void);
+    int *finding;
+};
+
+bool need_probe_holds(u64 probe_address);
+
+extern const struct need need_intel, need_netburst, need_core2, need_atom, need_nehalem;
 
 /* The option risky=on: for a shutdown, which a chipset may answer with a reset, and the like. */
 extern const struct need need_risky;

@@ -37,27 +37,27 @@ struct options {
     struct span run;
     struct span skip;
     u64 from;
-    enum crash crashed;
     u64 shard;
     u64 shards;
-    bool shuffle;
     u64 shuffle_seed;
     u64 repeat;
-    enum cpu_choice cpu;
     u64 cpu_number; /* 0 unless CPUS_ONE */
     u64 timeout_ms;
     u64 seed; /* this and the next are for tests that search at random */
     u64 rounds;
+    u64 event; /* a raw event to count; 0 if there is none */
+    struct uart console;
+    enum crash crashed;
+    enum cpu_choice cpu;
+    enum run_end end;
+    enum watchdog_choice watchdog;
+    bool console_is_named;
+    bool shuffle;
     bool risky;  /* allows tests that may stop a processor or the machine */
     bool smm;    /* allows tests that raise an SMI */
     bool inject; /* the host raises the errors and NMIs that the log asks for */
-    u64 event;   /* a raw event to count; 0 if there is none */
     bool list;
     bool dump;
-    struct uart console;
-    bool console_is_named;
-    enum run_end end;
-    enum watchdog_choice watchdog;
 };
 
 /* The options of this run. */

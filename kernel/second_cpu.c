@@ -73,9 +73,19 @@ bool second_cpu_wake(u32 id, void (*entry)(void), const volatile u32 *sign)
     return false;
 }
 
+u32 second_cpu_id(void)
+{
+    return candidates[candidate_count - 1];
+}
+
+bool second_cpu_is_boot(u32 id)
+{
+    return id == boot_id;
+}
+
 static void send(u32 signal)
 {
-    apic_send(candidates[candidate_count - 1], signal);
+    apic_send(second_cpu_id(), signal);
 }
 
 static void call_job(void)
@@ -143,16 +153,15 @@ static bool start(void (*run)(void *context), void *context)
     job.stage = CALLED;
     job.started = false;
     test_defer(dismiss);
-    return second_cpu_wake(candidates[candidate_count - 1], work, &job.started);
+    return second_cpu_wake(second_cpu_id(), work, &job.started);
 }
 
-static void insist_on_start(void (*run)(void *context), void *context)
+void second_cpu_start(void (*run)(void *context), void *context)
 {
     if (!candidate_count)
         test_abort("the test lacks need_second_cpu");
     if (!start(run, context))
-        test_abort("the processor with APIC ID %u does not answer INIT and SIPI",
-                   candidates[candidate_count - 1]);
+        test_abort("the processor with APIC ID %u does not answer INIT and SIPI", second_cpu_id());
 }
 
 /* One step towards what was asked. The moments let a guest reach its HLT, and a signal arrive. */
@@ -187,7 +196,7 @@ void second_cpu_run(void (*run)(void *context), void *context)
 {
     struct signal_request request = {0};
 
-    insist_on_start(run, context);
+    second_cpu_start(run, context);
     while (job.stage == WORKING) {
         serve(&request);
         cpu_pause();
@@ -212,7 +221,7 @@ enum fate second_cpu_sacrifice(void (*run)(void *context), void *context, const 
     u64 start_us = clock_us();
     bool woke = false;
 
-    insist_on_start(run, context);
+    second_cpu_start(run, context);
     while (job.stage == WORKING && !*sign && clock_us() - start_us < PATIENCE_US)
         cpu_pause();
     if (leaves(WORKING, INIT_DELAY_US))

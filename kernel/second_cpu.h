@@ -15,6 +15,12 @@ void second_cpu_init(const struct acpi *acpi);
  */
 bool second_cpu_is_callable(u32 id);
 
+/* Whether the firmware handed over on this processor. */
+bool second_cpu_is_boot(u32 id);
+
+/* The APIC ID of the one that gets the next job. */
+u32 second_cpu_id(void);
+
 /* Starts `entry` there. False if that does not set `*sign` in time. */
 bool second_cpu_wake(u32 id, void (*entry)(void), const volatile u32 *sign);
 
@@ -26,6 +32,9 @@ extern const struct setting on_second_cpu;
 
 /* Returns when the job has. If it was given up, or the processor does not start, the test ends. */
 void second_cpu_run(void (*run)(void *context), void *context);
+
+/* Returns as soon as the job runs, which must therefore check nothing and log nothing. */
+void second_cpu_start(void (*run)(void *context), void *context);
 
 /*
  * For a job that shuts its processor down for good, and sets `*sign` on the way. Waits for that,

@@ -1,5 +1,6 @@
 #include "kernel/watchdog.h"
 
+#include "arch/apic.h"
 #include "arch/hpet.h"
 #include "arch/ioapic.h"
 #include "arch/pit.h"
@@ -20,7 +21,8 @@ struct timer {
     bool (*expired)(void);
 };
 
-static const struct timer *timer;
+static const struct timer *timer, *resting;
+static u32 pit_gsi;
 static u64 allowed_us;
 static volatile u64 deadline_us; /* 0 while no test runs */
 static volatile bool adjusting;  /* a shot that is just arriving would look like a stranger's */
@@ -44,7 +46,7 @@ static bool try_timer(const struct timer *candidate, u32 gsi)
     u64 start = clock_us();
 
     candidate->stop();
-    if (!ioapic_route_nmi(gsi))
+    if (!ioapic_route(gsi, SIGNAL_NMI))
         return false;
     /* Unmasking a line that is already high may count as an edge. */
     clock_delay_us(TRIAL_SHOT_US);
@@ -68,6 +70,7 @@ static bool try_timer(const struct timer *candidate, u32 gsi)
 void watchdog_init(const struct acpi *acpi, enum watchdog_choice choice)
 {
     timer = NULL;
+    pit_gsi = acpi->timer_gsi;
     if ((choice == WATCHDOG_AUTO || choice == WATCHDOG_HPET) && hpet_replace_pit(true)) {
         if (try_timer(&hpet_timer, HPET_GSI))
             return;
@@ -75,6 +78,36 @@ void watchdog_init(const struct acpi *acpi, enum watchdog_choice choice)
     }
     if (choice == WATCHDOG_AUTO || choice == WATCHDOG_PIT)
         try_timer(&pit_timer, acpi->timer_gsi);
+}
+
+static void take_the_pit_back(void)
+{
+    ioapic_mask(pit_gsi);
+    pic_mask_all();
+    pit_stop();
+    if (resting == &hpet_timer)
+        hpet_replace_pit(true);
+    /* Its line may have risen meanwhile, and an NMI for that must find the watchdog at rest. */
+    watchdog_stop();
+    if (resting)
+        ioapic_route(resting == &hpet_timer ? HPET_GSI : pit_gsi, SIGNAL_NMI);
+    clock_delay_us(TRIAL_SHOT_US);
+    timer = resting;
+    resting = NULL;
+}
+
+u32 watchdog_lend_pit(void)
+{
+    test_defer(take_the_pit_back);
+    if (timer) {
+        timer->stop();
+        ioapic_mask(timer == &hpet_timer ? HPET_GSI : pit_gsi);
+        resting = timer;
+    }
+    timer = NULL;
+    hpet_replace_pit(false);
+    pit_stop();
+    return pit_gsi;
 }
 
 const char *watchdog_name(void)

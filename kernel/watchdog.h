@@ -19,6 +19,9 @@ const char *watchdog_name(void);
 void watchdog_start(u64 timeout_ms);
 void watchdog_stop(void);
 
+/* Gives a test the PIT, stopped, and returns its line, masked. That test has no watchdog. */
+u32 watchdog_lend_pit(void);
+
 /* The two hooks of struct trap_policy. Past the deadline, they do not return. */
 bool watchdog_claim_nmi(const struct trap_frame *frame);
 void watchdog_before_mode_switch(const struct trap_frame *frame);

@@ -4,7 +4,9 @@ import csv
 
 import pytest
 
-from support import MODELLED, SHARED, catalog, model_list, needs_shared, on_model
+from support import ALSO_MODELLED, MODELLED, SHARED, catalog, model_list, needs_shared, on_model
+
+GLOBS = MODELLED + ALSO_MODELLED
 
 
 def rows():
@@ -17,9 +19,9 @@ def rows():
 @needs_shared
 @pytest.mark.parametrize("row", rows(), ids=lambda row: row["file"])
 def test_the_suites_pass(boot, row):
-    run = boot("model", "--cpu-dump", str(SHARED / "cpus" / row["file"]), *MODELLED)
-    assert run.names == list(catalog(*MODELLED)), run.stderr
-    assert not run.having("fail") and "restart" not in run.text, run.stdout
+    run = boot("model", "--cpu-dump", str(SHARED / "cpus" / row["file"]), *GLOBS)
+    assert run.names == list(catalog(*GLOBS)), run.stderr
+    assert not run.having("fail") and "restarted" not in run.text, run.stdout
     assert ("pmu.exact.calls" in run.having("pass")) == (row["perfmon"] != "0")
     assert ("lbr.stack.wraps" in run.having("pass")) == (row["lbr_kind"] != "not-intel")
     assert ("bts.branch.fault" in run.having("pass")) == (row["bts"] == "1")
@@ -32,5 +34,5 @@ def test_the_suites_pass(boot, row):
 
 @pytest.mark.parametrize("profile", model_list("cpus"))
 def test_each_profile_passes_whole(boot, profile):
-    run = on_model(boot, profile, *MODELLED)
-    assert run.status == 0 and "restart" not in run.text, run.stdout
+    run = on_model(boot, profile, *GLOBS)
+    assert run.status == 0 and "restarted" not in run.text, run.stdout

@@ -45,15 +45,18 @@ class Pc:
         path = self.folder / name
         return path.read_text(errors="replace") if path.exists() else ""
 
-    def _save(self, command):
-        """The monitor answers in order, so the file is whole when the second answer comes."""
+    def monitor(self, command):
+        """The monitor answers in order, so the command is done when the second answer comes."""
         self.process.stdin.write(f"{command}\ninfo status\n")
         self.process.stdin.flush()
         assert any("VM status" in line for line in self.process.stdout)
+
+    def _save(self, command):
+        self.monitor(command)
         return (self.folder / "saved").read_bytes()
 
     def press(self, *keys):
-        self._save("".join(f"sendkey {key}\n" for key in keys) + 'pmemsave 0 1 "saved"')
+        self.monitor("\n".join(f"sendkey {key}" for key in keys))
 
     def memory(self, address, size):
         return self._save(f'pmemsave {address} {size} "saved"')

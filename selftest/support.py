@@ -1,7 +1,9 @@
 """Where things are, and a reading of logs that owes nothing to the command's own."""
 
+import functools
 import re
 import subprocess
+import sys
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -12,6 +14,7 @@ BUILD = ROOT / "build"
 ASSAY = BUILD / "assay"
 TWISTED = BUILD / "selftest" / "assay"
 SHARED = ROOT.parent / "shared"
+TITLES = dict(re.findall(r'SECTION\("(.*?)", "(.*)"\)', (ROOT / "kernel/sections.def").read_text()))
 
 BOCHS_MODELS = ["tigerlake", "corei7_skylake_x", "corei7_haswell_4770", "core2_penryn_t9600",
                 "p4_prescott_celeron_336", "ryzen"]
@@ -20,11 +23,34 @@ MACHINES = [("bochs", cpu) for cpu in BOCHS_MODELS] + [("qemu", cpu) for cpu in 
 KNOWN_FAILURES = {"bochs": ROOT / "known-failures/bochs-2.7.txt",
                   "qemu": ROOT / "known-failures/qemu-7.2.txt"}
 
-# The suites that the reference model exists for, and its profiles (+ traits) that run them whole.
-MODELLED = ["pmu.*", "lbr.*", "bts.*", "pebs.*"]
-ALSO_MODELLED = ["debug.btf.*", "debug.debugctl.*"]
-MODEL_MACHINES = ["version1", "core2+skid+smis", "nehalem+vmx", "haswell+skid+smis", "skylake",
-                  "icelake", "alderlake+vmx", "skymont"]
+# The suites that only the reference model can run.
+OF_THE_CORE = ["pmu.*", "lbr.*", "bts.*", "pebs.*"]
+MODELLED = [*OF_THE_CORE, "netburst.*", "uncore.*", "rapl.*"]
+
+# What it adds to QEMU of the other suites.
+_BTF = ["debug.btf.*", "debug.debugctl.*"]
+_CLOCKS = ["tsc.rate.*", "tsc.?perf.*"]
+ALSO_MODELLED = [*_CLOCKS, "msr.*", "mca.*", "smm.*"]
+
+# Its profiles (+ traits), and what runs whole on each.
+MODEL_MACHINES = {
+    "version1": [*OF_THE_CORE, *_BTF],
+    "core2+skid+smis": [*OF_THE_CORE, *_BTF],
+    "nehalem+vmx": [*OF_THE_CORE, "uncore.*", "msr.nehalem.*", "tsc.rate.*"],
+    "haswell+skid+smis": OF_THE_CORE,
+    "skylake": [*OF_THE_CORE, *_BTF, "tsc.rate.*"],
+    "icelake": [*OF_THE_CORE, "rapl.*", *ALSO_MODELLED],
+    "alderlake+vmx": [*OF_THE_CORE, *_BTF],
+    "skymont": OF_THE_CORE,
+    "atom": ["pmu.atom.*", "msr.atom.*"],
+    "xeonmp": ["uncore.l3.*"],
+    "xeon7100": ["netburst.*", "uncore.l3.*", "msr.netburst.*", "mca.present.*"],
+    "xeon7400+vmx": ["pmu.core2.*", "pmu.rdpmc.*", "uncore.l3.*", "msr.core2.*", "tsc.rate.*",
+                     "smm.monitor.*", "vmx.vmcall.in_root"],
+}
+
+# For the option event=: taken branches on NetBurst, loads on Nehalem, and else instructions.
+RAW_EVENTS = {"xeon7100": "0x3cc0c001800", "nehalem": "0x10b"}
 
 # On nested-kvm these hang on when KVM next regains control, so a pass there proves nothing.
 RACES_ON_NESTED_KVM = {"vmx.timer.zero_exits_at_once", "vmx.interrupt.exits_despite_if",
@@ -41,29 +67,37 @@ needs_shared = pytest.mark.skipif(not SHARED.is_dir(), reason="the reference fol
 
 
 def assay(*arguments, program=ASSAY, **keywords):
-    return subprocess.run([program, *map(str, arguments)], capture_output=True, text=True,
-                          timeout=1800, **keywords)
+    """The interpreter is named, since the one on the path may be a slow wrapper."""
+    return subprocess.run([sys.executable, program, *map(str, arguments)], capture_output=True,
+                          text=True, timeout=1800, **keywords)
 
 
+@functools.cache
 def catalog(*globs, program=ASSAY):
     lines = assay("list", *globs, program=program).stdout.splitlines()
     return {name: (section, summary) for name, section, summary in (x.split("\t") for x in lines)}
 
 
+def whole_run(boot, target, cpu=None, **options):
+    cpu = cpu or {"bochs": "tigerlake", "qemu": "max"}[target]
+    return boot(target, "--cpu", cpu, "--smp", "2", **options)
+
+
 def model_list(what):
-    lines = assay("--list", what, program=BUILD / "assay-model").stdout.splitlines()
+    lines = subprocess.check_output([BUILD / "assay-model", "--list", what], text=True).splitlines()
     return [line.split("\t")[0] for line in lines]
 
 
 def on_model(boot, machine, *arguments, **options):
     profile, *traits = machine.split("+")
-    return boot("model", "--cpu", profile, *(f"--trait={x}" for x in traits), *arguments, **options)
+    return boot("model", "--cpu", profile, *(f"--trait={x}" for x in traits), *arguments,
+                **{"event": RAW_EVENTS.get(profile, "0xc0"), **options})
 
 
 def whole_model_run(boot, profile):
     """It is shuffled, which shows beside the rest that no test rests on another."""
     (machine,) = (x for x in MODEL_MACHINES if x.split("+")[0] == profile.split("+")[0])
-    return on_model(boot, machine, *MODELLED, *ALSO_MODELLED, shuffle=len(machine))
+    return on_model(boot, machine, *MODEL_MACHINES[machine], shuffle=len(machine))
 
 
 def assert_refused(result, *words):

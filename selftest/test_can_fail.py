@@ -75,8 +75,8 @@ def test_a_processor_that_checks_nothing_fails_every_rule_that_it_has(boot):
 
 def test_tests_that_skip_everywhere_run_on_a_stand_in(boot):
     globs = ["*debug?btf.*", "*debug?bus_lock.*", "*debug?debugctl.*", "vmx.entry.*",
-             "vmx.mtf.*", "vmx.posted.*"]
-    run = twisted(boot, "stand_in", *globs)
+             "vmx.mtf.*", "vmx.posted.*", "mp.counters.*"]
+    run = twisted(boot, "stand_in,own_counters", *globs)
     assert run.having("pass") == set(catalog(*globs)), run.stdout
 
 

@@ -129,3 +129,9 @@ def test_a_stored_log_of_format_1_still_opens():
                    ROOT / "selftest/stored/format-1.known")
     assert result.returncode == 0
     assert "2 passed, 2 failed, 1 skipped" in result.stdout
+
+
+def test_a_note_of_a_passing_test_is_no_damage_in_a_boot_that_broke_off(tmp_path):
+    note = "# tests/vmx/entry/explore.c:194: 1000 rounds, of which 400 entered\n"
+    (tmp_path / "log").write_text(HEAD + "# options: none\n" + note + "ok 1 a.b.c\n" + RESUMED)
+    assert assay("grade", tmp_path / "log").returncode == 1

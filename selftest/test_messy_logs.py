@@ -216,8 +216,8 @@ def test_a_hundred_thousand_results_take_under_two_seconds(tmp_path):
     # A small parent, because a child's peak memory starts at its parent's.
     measure = ("import bench, sys; print(*bench.cost_of_grading(*sys.argv[1:]))", ASSAY,
                tmp_path / "log", "--expect", ROOT / "known-failures/bochs-2.7.txt")
-    _, seconds, memory = map(float, assay("-B", "-c", *measure, program=sys.executable,
-                                          cwd=ROOT / "tools").stdout.split())
+    figures = subprocess.check_output([sys.executable, "-B", "-c", *measure], cwd=ROOT / "tools")
+    _, seconds, memory = map(float, figures.split())
     assert seconds < 2 and memory < 100
 
 

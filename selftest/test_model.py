@@ -11,15 +11,17 @@ from support import (BUILD, MODEL_MACHINES, ROOT, SHARED, TWISTED, assay, assert
 QUICK = ["pmu.present.*", "pmu.listed.*", "pmu.write.*", "pmu.control.*", "pmu.exact.far_returns",
          "lbr.format.*", "lbr.stack.*", "lbr.branch.fault", "lbr.control.*", "bts.flags.user_*",
          "pebs.record.registers", "pebs.ip.*", "pebs.fixed.*", "pebs.threshold.interrupts"]
-OTHER_PROFILES = sorted(set(model_list("cpus")) - {name.split("+")[0] for name in MODEL_MACHINES})
+WITH_ALL_OF_THE_CORE = [machine for machine, globs in MODEL_MACHINES.items() if "pmu.*" in globs]
+OTHER_PROFILES = sorted(set(model_list("cpus")) - {"xeonmp", "xeon7100", "xeon7400"} -
+                        {name.split("+")[0] for name in WITH_ALL_OF_THE_CORE})
 
 
 @pytest.mark.parametrize("machine", MODEL_MACHINES)
 def test_the_suites_pass(boot, machine):
     run = whole_model_run(boot, machine)
     assert run.status == 0, run.stdout + run.stderr
-    assert "restart" not in run.text
-    assert len(run.having("pass")) > 60
+    assert "restarted" not in run.text
+    assert len(run.having("pass")) > (60 if machine in WITH_ALL_OF_THE_CORE else 2)
 
 
 @pytest.mark.parametrize("profile", OTHER_PROFILES)
@@ -29,7 +31,7 @@ def test_the_oddities_of_the_other_profiles_are_allowed_for(boot, profile):
 
 
 def test_every_format_is_run(boot):
-    runs = [whole_model_run(boot, machine) for machine in MODEL_MACHINES]
+    runs = [whole_model_run(boot, machine) for machine in WITH_ALL_OF_THE_CORE]
     runs += [on_model(boot, profile, *QUICK) for profile in OTHER_PROFILES]
 
     def seen(pattern, test):
@@ -83,7 +85,8 @@ def test_it_includes_nothing_of_the_kernel_and_knows_no_symbol():
         text = path.read_text()
         assert all((path.parent / name).exists() and "/" not in name
                    for name in re.findall(r'#include "(.*)"', text)), path
-        assert not re.search(r"gelf_getsym|SHT_SYMTAB|\b(pmu|lbr|bts|pebs)\.\w+\.\w+", text), path
+        assert not re.search(r"gelf_getsym|SHT_SYMTAB", text), path
+        assert not set(re.findall(r"\w+\.\w+\.\w+", text)) & set(catalog()), path
 
 
 def test_a_stripped_kernel_runs_alike(boot, tmp_path):

@@ -53,7 +53,8 @@ def test_the_stale_qualification_is_caught(nested):
 
 def test_entries_are_accusations():
     for glob, reason in entries(KNOWN.read_text()):
-        assert re.fullmatch(r"(later|[0-9.]+): .+\. .+\. (Witness: .+|No witness)\.", reason), glob
+        assert re.fullmatch(r"(later|[0-9A-Z][0-9.]+): .+\. .+\. (Witness: .+|No witness)\.",
+                            reason), glob
 
 
 def test_what_it_cannot_do_is_refused():

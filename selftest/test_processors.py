@@ -44,8 +44,10 @@ def test_every_suite_works_away_from_the_boot_processor(boot):
     differs = "vmx.encoding.high_half_only_of_64_bits"
     here = boot("bochs", "--cpu", "tigerlake", "--smp", "2")
     there = boot("bochs", "--cpu", "tigerlake", "--smp", "3", cpu=1)
-    assert {name for name in here.names
-            if here.outcomes[name] != there.outcomes[name]} - ERRATIC_ON_BOCHS == {differs}
+    # The chipset leads these to the boot processor alone.
+    unwired = {name for name in there.having("skip") if re.search("LINT0|B2H", there.notes[name])}
+    assert {name for name in here.names if here.outcomes[name] != there.outcomes[name]
+            } - ERRATIC_ON_BOCHS - unwired == {differs}
 
 
 def test_the_watchdog_and_restarts_follow(boot):

@@ -3,7 +3,7 @@
 import csv
 import re
 
-from support import ROOT, SHARED, catalog, needs_shared
+from support import ROOT, SHARED, TITLES, catalog, needs_shared
 
 AREAS = "self debug lbr bts pebs pmu netburst uncore rapl tsc vmx msr mca smm mp".split()
 DRIVERS = ["debug", "pmu", "system", "vmx"]
@@ -14,7 +14,6 @@ MAY_INCLUDE = {
     **{driver: [*DRIVERS, "kernel", "arch"] for driver in DRIVERS},
     "tests": ["tests", *DRIVERS, "kernel", "arch"],
 }
-TITLES = dict(re.findall(r'SECTION\("(.*?)", "(.*)"\)', (ROOT / "kernel/sections.def").read_text()))
 
 
 def test_names_and_citations():

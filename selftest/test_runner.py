@@ -26,7 +26,7 @@ def test_each_bad_test_fails_alone_in_one_boot(survived):
     assert survived.names == list(catalog(*SURVIVABLE, program=TWISTED))
     assert survived.having("pass") == GOOD, survived.stdout
     assert survived.having("skip") <= set(catalog("bad.*.in_a_guest*", program=TWISTED))
-    assert "restart" not in survived.text
+    assert "restarted" not in survived.text
     assert survived.status == 1
 
 
@@ -63,7 +63,7 @@ def test_a_hang_gives_a_register_dump(survived):
 def test_a_bad_test_fails_alone_on_the_second_processor_and_in_a_guest(boot, target, topic):
     run = boot(target, "--smp", "2", f"bad.{topic}.*", "self.*", program=TWISTED, timeout=600)
     assert run.having("pass") == {f"bad.{topic}.then_passes", *catalog("self.*")}
-    assert "restart" not in run.text
+    assert "restarted" not in run.text
     for name, words in [("is_wrong", "expected 42, got 54"), ("checks_nothing", "checked nothing"),
                         ("faults", "unexpected #UD"), ("halts", "timeout after 600 ms")]:
         assert words in run.notes[f"bad.{topic}.{name}"]

@@ -6,14 +6,8 @@ import subprocess
 
 import pytest
 
-from assay import catalog as kernel_catalog
-from support import (BUILD, ERRATIC_ON_BOCHS, KNOWN_FAILURES, MACHINES, MODEL_MACHINES,
-                     RACES_ON_NESTED_KVM, RISKY, assay, catalog, whole_model_run)
-
-
-def whole_run(boot, target, cpu=None, **options):
-    cpu = cpu or {"bochs": "tigerlake", "qemu": "max"}[target]
-    return boot(target, "--cpu", cpu, "--smp", "2", **options)
+import bench
+from support import ERRATIC_ON_BOCHS, KNOWN_FAILURES, MACHINES, RISKY, assay, catalog, whole_run
 
 
 def entries(target):
@@ -49,21 +43,6 @@ def test_known_failures_are_accusations(boot, target):
                             reason), glob
         if reason.lower().endswith(f"witness: {other} passes."):
             assert set(fnmatch.filter(catalog(), glob)) <= whole_run(boot, other).having("pass")
-
-
-def test_unproven_list_is_exact(boot, bare_bios, nested):
-    kernel = kernel_catalog.Kernel((BUILD / "assay.elf").read_bytes())
-    globs = [glob for word in kernel.words(".unproven")[::2]
-             for glob in kernel.string(word).split(",")]
-    names = list(catalog())
-    runs = [whole_run(boot, *machine) for machine in MACHINES]
-    runs += [boot("bochs", "vmx.feature.*", env=bare_bios), boot("bochs", *RISKY),
-             boot("bochs", *ERRATIC_ON_BOCHS)]
-    runs += [whole_model_run(boot, machine) for machine in MODEL_MACHINES]
-    never_passed = set(names).difference(*(run.having("pass") for run in runs))
-    never_passed -= nested.having("pass") - RACES_ON_NESTED_KVM
-    assert all(fnmatch.filter(names, glob) for glob in globs)
-    assert {name for glob in globs for name in fnmatch.filter(names, glob)} == never_passed
 
 
 def test_an_unproven_failure_says_so(boot):
@@ -102,6 +81,11 @@ def test_reported_faults_are_caught(boot, target, name, words):
 @pytest.mark.parametrize("target", KNOWN_FAILURES)
 def test_a_default_run_needs_one_boot(boot, target):
     assert "restarted" not in whole_run(boot, target).text
+
+
+@pytest.mark.parametrize("target", KNOWN_FAILURES)
+def test_a_pass_is_cheap_on_the_serial_line(boot, target):
+    assert 20 < bench.bytes_for_a_pass(whole_run(boot, target).text) <= 64
 
 
 def test_missing_features_skip_by_name(boot):

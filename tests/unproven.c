@@ -11,13 +11,14 @@ __attribute__((section(".unproven"), used, aligned(8))) static const struct unpr
     {"*debug?mov_ss.data_trap_into_int3*,*debug?mov_ss.data_trap_into_int_*,"
      "*debug?mov_ss.general_detect_is_not_delayed",
      "every target mishandles this in the shadow of MOV SS"},
+    {"mp.counters.*", "no target has both counters and a second processor"},
     {"*debug?rep.rf_*", "no target sets RF between two iterations"},
     {"*debug?rf.not_loaded_by_sysret", "on every target SYSRET loads RF"},
     {"vmx.entry.activity_hlt_event,vmx.entry.activity_shutdown_event,vmx.entry.guest_rip_width,"
      "vmx.entry.blocking_virtual_nmi,vmx.entry.guest_ssp_width,vmx.entry.pending_reserved,"
      "vmx.entry.pending_step_*,vmx.entry.smm_entry_outside_smm,vmx.entry.guest_v86_in_real_mode,"
      "vmx.entry.host_cet_needs_wp,vmx.explore.as_predicted,vmx.root.a20m_is_blocked,"
-     "vmx.vmcall.in_root,vmx.exception.no_code_in_real_mode,vmx.interrupt.exits_despite_if,"
+     "mp.ipi.illegal_vector,vmx.exception.no_code_in_real_mode,vmx.interrupt.exits_despite_if,"
      "vmx.saved.no_step_for_an_exit,vmx.saved.rf_after_fault,vmx.saved.halted_at_nmi_window,"
      "vmx.abort.*,vmx.apic.access_in_a_walk,vmx.apic.fetch_exits,vmx.ept.violation_saves_rf,"
      "vmx.ept.violation_under_step,vmx.ept.walk_of_*,vmx.ept.walk_with_flags,"

@@ -27,10 +27,20 @@ def timed(assay: Path, *arguments: str) -> tuple[float, str]:
         return best, log.read()
 
 
+def bytes_for_a_pass(log: str) -> float:
+    """The mean length of a passing test's result, with the comments before it."""
+    body = log.partition("# options:")[2].partition("\n")[2]
+    passes = [lines for lines in re.findall(r"(?:#.*\n)*(?:not )?ok .*\n", body)
+              if re.search(r"^ok \d+ \S+$", lines, re.MULTILINE)]
+    return sum(map(len, passes)) / len(passes)
+
+
 def bench_whole_run(assay: Path, target: str) -> None:
     empty, _ = timed(assay, "--target", target, "self.fault.is_a_value")
-    whole, _ = timed(assay, "--target", target)
-    print(f"{target}: a whole run takes {whole:.1f} s, and one trivial test {empty:.1f} s")
+    whole, log = timed(assay, "--target", target)
+    print(f"{target}: a whole run takes {whole:.1f} s, which is {whole / empty:.1f} times the "
+          f"{empty:.1f} s of one trivial test")
+    print(f"{target}: a passing test costs {bytes_for_a_pass(log):.1f} bytes")
 
 
 def bench_explorer(assay: Path) -> None:

@@ -14,6 +14,7 @@
 #include "kernel/options.h"
 #include "selftest/host/dump_source.h"
 #include "selftest/host/tests_on_dump.h"
+#include "system/mca.h"
 #include "vmx/rules.h"
 
 static u8 *input;
@@ -151,6 +152,22 @@ static void show_rules(char **arguments)
     printf("\n");
 }
 
+static void say_error(const char *words)
+{
+    printf("%s\n", words);
+}
+
+/* The arguments are the family and model of an Intel processor, a bank, its status and its MISC. */
+static void show_error(char **arguments)
+{
+    u64 numbers[5];
+
+    for (size_t i = 0; i < COUNT_OF(numbers); i++)
+        numbers[i] = strtoull(arguments[i], NULL, 0);
+    mca_decode(&(struct cpu_info){.intel = true, .family = numbers[0], .model = numbers[1]},
+               &(struct logged_error){numbers[2], numbers[3], .misc = numbers[4]}, say_error);
+}
+
 static void show_tests(char **arguments)
 {
     run_tests_on(dump_source_open(arguments[0]));
@@ -164,7 +181,7 @@ int main(int count, char **arguments)
     } units[] = {
         {"options", show_options}, {"globs", show_globs}, {"multiboot2", show_multiboot2},
         {"acpi", show_acpi},       {"cpu", show_cpu},     {"rules", show_rules},
-        {"tests", show_tests},
+        {"tests", show_tests},     {"error", show_error},
     };
 
     for (size_t i = 0; count > 1 && i < COUNT_OF(units); i++) {

@@ -52,10 +52,3 @@ TEST(bad, second, guest_waits_for_sipi, "-", "enters a guest that no NMI can rea
     vmwrite(GUEST_ACTIVITY, ACTIVITY_WAIT_FOR_SIPI);
     EXPECT_END(guest, NULL);
 }
-
-WRAPS(apic_send);
-void WRAPPER(apic_send)(u32 destination, u32 signal)
-{
-    if (!twist_is("deaf_cpu"))
-        REAL(apic_send)(destination, signal);
-}

@@ -2,6 +2,7 @@
 
 #include "arch/cpu.h"
 #include "debug/debugctl.h"
+#include "selftest/kernel/msr_twists.h"
 #include "selftest/kernel/twist.h"
 #include "tests/debug/probe.h"
 
@@ -73,7 +74,7 @@ WRAPS(try_rdmsr);
 fault_t WRAPPER(try_rdmsr)(u32 index, u64 *value)
 {
     if (!is_faked(index))
-        return REAL(try_rdmsr)(index, value);
+        return twisted_rdmsr(REAL(try_rdmsr), index, value);
     *value = debugctl;
     return NO_FAULT;
 }
@@ -82,7 +83,7 @@ WRAPS(try_wrmsr);
 fault_t WRAPPER(try_wrmsr)(u32 index, u64 value)
 {
     if (!is_faked(index))
-        return REAL(try_wrmsr)(index, value);
+        return twisted_wrmsr(REAL(try_wrmsr), index, value);
     if (twist_is("stand_in") && value & DEBUGCTL_RESERVED)
         return FAULT_GP0;
     debugctl = value;

@@ -9,16 +9,19 @@
 #include "kernel/log.h"
 #include "kernel/options.h"
 #include "pmu/counters.h"
+#include "selftest/kernel/smram.h"
 #include "vmx/caps.h"
 
 #define OPTION "twist="
-#define APIC_BASE_X2APIC BIT(10)
 
 static struct span chosen;
 
 bool twist_is(const char *name)
 {
-    return span_is(chosen, name);
+    for (struct span rest = chosen; rest.length;)
+        if (span_is(span_take(&rest, ','), name))
+            return true;
+    return false;
 }
 
 WRAPS(options_parse);
@@ -46,6 +49,8 @@ bool WRAPPER(apic_init)(void)
 {
     if (twist_is("x2apic"))
         wrmsr(IA32_APIC_BASE, rdmsr(IA32_APIC_BASE) | APIC_BASE_X2APIC);
+    if (twist_is("smram_locked"))
+        smram_lock();
     if (twist_is("vmx_locked_off"))
         wrmsr(IA32_FEATURE_CONTROL, FEATURE_LOCKED);
     return REAL(apic_init)();
@@ -64,10 +69,22 @@ u64 WRAPPER(journal_open)(const struct boot_info *boot)
     return REAL(journal_open)(boot);
 }
 
+WRAPS(journal_start_test);
+void WRAPPER(journal_start_test)(u64 number)
+{
+    if (twist_is("smram_shown") && number == 1)
+        smram_show();
+    REAL(journal_start_test)(number);
+}
+
 WRAPS(journal_close);
 void WRAPPER(journal_close)(void)
 {
     if (twist_is("counter_in_use"))
         log_comment("the firmware's counter selects %#lx", rdmsr(select_msr(1)));
+    if (twist_is("smram_shown")) {
+        smram_show();
+        smram_try();
+    }
     REAL(journal_close)();
 }

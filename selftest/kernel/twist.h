@@ -1,6 +1,7 @@
 /*
- * The image in build/selftest takes one more option, twist=NAME, which changes the machine that the
- * tests see. The linker sends calls of a function to its WRAPPER; mk/checks.mk finds them by name.
+ * The image in build/selftest takes one more option, twist=NAME,..., which changes the machine that
+ * the tests see. The linker sends calls of a function to its WRAPPER; mk/checks.mk finds them by
+ * name.
  */
 #pragma once
 

@@ -34,6 +34,7 @@ static void slide_over(enum mode mode, unsigned slot, struct watch watch, unsign
         check_access(mode, slot, watch, false, size, offset);
         check_access(mode, slot, watch, true, size, offset);
     }
+    test_progress();
 }
 
 TEST_FUNCTION(every_overlap)

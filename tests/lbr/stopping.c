@@ -173,3 +173,15 @@ TEST(lbr, guest, entry_stops_the_hosts, "22.3.2.1",
     CHECK_EQ(visit_a_guest(true, false), false, "without its flag, the guest's jump is newest");
     CHECK_EQ(visit_a_guest(true, true), true, "with its flag, the guest's jump is newest");
 }
+
+TEST(lbr, guest, entry_is_no_branch, "22.6.9",
+     "an entry leaves no record, though both sides record", NEEDS(&need_lbr, &need_switching))
+{
+    u64 start = label_ip(LABEL(guest_with_a_jump), MODE_LONG);
+    unsigned found = 0;
+
+    REQUIRE(CHECK_EQ(visit_a_guest(true, true), true, "the guest's jump is newest"));
+    for (unsigned age = 0; age < lbr_caps()->depth; age++)
+        found += lbr_read(age).to == start;
+    CHECK_EQ(found, 0, "the records that lead to the guest's first instruction");
+}

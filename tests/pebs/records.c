@@ -13,7 +13,7 @@ static const char *pebs_lacking(u64 unused)
     if (!ds_caps()->pebs)
         return "no PEBS";
     if (pmu_caps()->version < 2)
-        return "PEBS without version 2 of the counters, as on NetBurst, is not tested";
+        return "no version 2 of the counters; for NetBurst there is netburst.pebs.*";
     if (ds_caps()->format > 6)
         return "an unknown format of PEBS";
     return need_lacking(&need_counters)

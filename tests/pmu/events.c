@@ -1,74 +1,45 @@
-/*
- * The architectural events that are not exact (18.13.3, A.1). Each must move under a workload that
- * is full of it, and move less under one that is not. No bound is tight, and none is an upper one.
- */
-#include "arch/regs.h"
+/* The architectural events that are not exact (18.13.3, A.1), by contrast. */
 #include "kernel/clock.h"
+#include "tests/pmu/contrast.h"
 #include "tests/pmu/trial.h"
 
-#define LONG_TURNS 1000000
-#define SHORT_TURNS 10000
-#define LOADS 1024
-#define FLIPS 128
-#define SEED 0x9e3779b97f4a7c15
 #define LEAST_SLEEP_US 20000
 
-struct work {
-    workload *code;
-    u64 turns;
-    u64 seed;
-};
-
-struct contrast {
+struct event_row {
     enum architectural_event event;
     struct work busy, quiet;
     u64 least; /* of the busy one */
     u64 counters;
 };
 
-static void run_work(struct trial *trial, const struct work *work)
-{
-    trial->code = work->code;
-    trial->turns = work->turns;
-    *(u64 *)trial->data = work->seed;
-    trial_run(trial);
-}
-
 TEST_FUNCTION(run_contrast)
 {
-    const struct contrast *it = row;
+    const struct event_row *it = row;
     struct trial *trial = trial_new(NULL, 0);
     struct outcome busy;
 
     trial_add(trial, it->counters, it->event, COUNTING);
     check_context("the busy workload");
-    run_work(trial, &it->busy);
+    trial_run_work(trial, &it->busy);
     FOR_EACH_BIT (counter, trial->counters)
         CHECK_COUNT(trial, counter, it->least, UINT64_MAX);
     busy = trial->seen;
 
-    run_work(trial, &it->quiet);
+    trial_run_work(trial, &it->quiet);
     FOR_EACH_BIT (counter, trial->counters) {
         check_context("the quiet workload, after %lu for the busy one", busy.count[counter]);
         CHECK_COUNT(trial, counter, 0, busy.count[counter] / 2);
     }
 }
 
-/* clang-format off */
-#define BY_LENGTH {spin, LONG_TURNS, 0}, {spin, SHORT_TURNS, 0}
-#define BY_MISSES {cache_misses, LOADS, 0}, {cache_hits, LOADS, 0}
-#define BY_GUESSES {coin_flips, FLIPS, SEED}, {coin_flips, FLIPS, 0}
-#define BY_GUESSING_LONGER {coin_flips, FLIPS, SEED}, {coin_flips, FLIPS / 16, 0}
-/* clang-format on */
-
 #define GENERAL(name, which, cites, what, works, least) \
     TEST_CASE(pmu, event, name, run_contrast, cites, what ", on every general counter", \
               NEEDS(NEED_EVENT(which)), \
-              .row = &(const struct contrast){EVENT_##which, works, least, ALL_GENERAL})
+              .row = &(const struct event_row){EVENT_##which, works, least, ALL_GENERAL})
 #define ON_FIXED(name, number, which, cites, what, works, least) \
     TEST_CASE(pmu, fixed, name, run_contrast, cites, "fixed counter " #number ": " what, \
               NEEDS(NEED_COUNTER(FIXED(number))), \
-              .row = &(const struct contrast){EVENT_##which, works, least, BIT(FIXED(number))})
+              .row = &(const struct event_row){EVENT_##which, works, least, BIT(FIXED(number))})
 
 #define TOP_DOWN "later top-down analysis"
 
@@ -102,22 +73,6 @@ ON_FIXED(frontend_bound, 5, FRONTEND_BOUND, TOP_DOWN, "front-end stalls", BY_GUE
          FLIPS / 8);
 ON_FIXED(retiring, 6, RETIRING, TOP_DOWN, "retiring slots", BY_LENGTH, LONG_TURNS / 2);
 
-static enum trap_action wake(struct trap_frame *frame, void *context)
-{
-    (void)context;
-    if (frame->vector != VECTOR_TIMER)
-        return TRAP_UNEXPECTED;
-    apic_eoi();
-    return TRAP_RESUME;
-}
-
-static void sleep_for(u64 ticks, void *data)
-{
-    (void)data;
-    apic_timer_start(VECTOR_TIMER, ticks, false);
-    interrupts_await();
-}
-
 TEST_FUNCTION(run_halted)
 {
     struct trial *trial = trial_new(spin, LONG_TURNS);
@@ -131,9 +86,8 @@ TEST_FUNCTION(run_halted)
     trial_run(trial);
     awake = trial->seen;
 
-    trap_set_handler((struct trap_handler){wake, NULL});
-    trial->code = sleep_for;
-    trial->turns = clock_apic_ticks(sleep_us);
+    trial->code = halted;
+    trial->turns = sleep_us;
     trial_run(trial);
     FOR_EACH_BIT (counter, trial->counters) {
         check_context("halted for %lu us, after %lu for a shorter loop", sleep_us,

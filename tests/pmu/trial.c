@@ -6,6 +6,7 @@
 #include "debug/debugctl.h"
 #include "kernel/clock.h"
 #include "kernel/memory.h"
+#include "tests/pmu/contrast.h"
 
 #define CLEAN_RUNS 3
 #define MOST_RUNS 20
@@ -100,7 +101,7 @@ static struct gate arm(const struct trial *trial)
 
     pmu_clear_status();
     FOR_EACH_BIT (counter, trial->counters) {
-        u64 select = event_select(trial->event[counter]) | trial->flags[counter];
+        u64 select = (trial->raw ? 0 : event_select(trial->event[counter])) | trial->flags[counter];
 
         counter_set(counter, trial->start[counter]);
         if (pmu_caps()->version < 2 && gate.msr == IA32_PERF_GLOBAL_CTRL)
@@ -185,6 +186,25 @@ void trial_run(struct trial *trial)
         }
     }
     test_progress();
+}
+
+void trial_run_work(struct trial *trial, const struct work *work)
+{
+    trial->code = work->code;
+    trial->turns = work->turns;
+    trial->data = work_data(work);
+    trial_run(trial);
+}
+
+u64 raw_event_meter(const struct work *work, const void *subject)
+{
+    const struct raw_event *event = subject;
+    static struct trial trial;
+
+    trial = (struct trial){.raw = true};
+    trial_only(&trial, event->counter, event->select | COUNTING);
+    trial_run_work(&trial, work);
+    return trial.seen.count[event->counter];
 }
 
 void trial_run_difference(struct trial *trial, u64 more)

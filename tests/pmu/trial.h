@@ -36,6 +36,7 @@ struct trial {
     u64 flags[COUNTER_LIMIT];
     u64 start[COUNTER_LIMIT];
 
+    bool raw;      /* the flags name the event as well */
     u64 held_back; /* counters that IA32_PERF_GLOBAL_CTRL does not enable */
     u32 lvt;       /* if set, PMIs are awaited, with interrupts on */
     void (*on_pmi)(const struct trial *trial);
@@ -55,6 +56,17 @@ void trial_add(struct trial *trial, u64 counters, enum architectural_event event
 void trial_only(struct trial *trial, unsigned counter, u64 flags);
 
 void trial_run(struct trial *trial);
+
+struct work;
+void trial_run_work(struct trial *trial, const struct work *work);
+
+/* A meter (contrast.h) for any event on one general counter. Its subject is a struct raw_event. */
+u64 raw_event_meter(const struct work *work, const void *subject);
+
+struct raw_event {
+    unsigned counter;
+    u64 select;
+};
 
 /* Runs it with `turns` and with `more` on top. Each count is then what the further turns added. */
 void trial_run_difference(struct trial *trial, u64 more);

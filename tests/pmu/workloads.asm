@@ -173,6 +173,34 @@ BLOCK cache_hits
     AGAIN
 END_BLOCK
 
+BLOCK split_loads
+    I mov rax, [rsi + 60]
+    AGAIN
+END_BLOCK
+
+BLOCK stores
+    I mov [rsi + 8], rsi
+    AGAIN
+END_BLOCK
+
+BLOCK multiplies
+    I imul rax, rsi
+    AGAIN
+END_BLOCK
+
+BLOCK divides
+    I mov rax, rsi
+    I xor edx, edx
+    I div rsi
+    AGAIN
+END_BLOCK
+
+BLOCK doubles
+    I pxor xmm0, xmm0
+    I addsd xmm0, xmm0
+    AGAIN
+END_BLOCK
+
 ; A branch on the top bit of a generator whose state is at `data`. It never repeats a pattern, and
 ; from a state of 0 it always goes the same way.
 BLOCK coin_flips

@@ -30,6 +30,11 @@ BLOCK(cpuids_around_a_branch);
 BLOCK(cpuids_around_a_nop);
 BLOCK(cache_misses);
 BLOCK(cache_hits);
+BLOCK(split_loads);
+BLOCK(stores);
+BLOCK(multiplies);
+BLOCK(divides);
+BLOCK(doubles);
 BLOCK(coin_flips); /* it seeds itself from the first word of `data` */
 
 /* One write that starts counters, and one that stops them. */

@@ -18,7 +18,8 @@ MACHINE_CHECK_LINE = "# mca-error: "
 _FACT = re.compile(r"# ([a-z-]+): (.*)")
 _VERSION = re.compile(r"# assay format=\d+ version=(\S+)")
 _CITATION = re.compile(r"^# sdm (.+)", re.MULTILINE)
-_CHECK = re.compile(r"^# \S+:\d+: (.+)", re.MULTILINE)
+# A note has the same start, but no values.
+_CHECK = re.compile(r"^# \S+:\d+: (.*expected .+)", re.MULTILINE)
 
 
 class Outcome(enum.StrEnum):

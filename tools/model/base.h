@@ -1,6 +1,6 @@
 /*
- * The reference model (docs/model.md) gives QEMU an Intel PMU. It is written from the manual and
- * includes nothing of the kernel's, so that a wrong bit in one cannot hide in the other.
+ * The reference model (docs/model.md) gives QEMU an Intel PMU, and more. It is written from the
+ * manual and includes nothing of the kernel's, so that a wrong bit in one cannot hide in the other.
  */
 #pragma once
 

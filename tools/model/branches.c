@@ -82,7 +82,7 @@ static void record_event(const struct step *step)
 
 void branches_record(const struct step *step)
 {
-    if (cpu.in_smm || step->before.in_smm ||
+    if (((cpu.in_smm || step->before.in_smm) && !FAULT(SMM_IS_TRACED)) ||
         (!lbr_is_on() && !bts_is_on() && !debugctl_has(STEP_ON_BRANCHES)))
         return;
     if (step->taken || (FAULT(UNTAKEN_RECORDED) && step->retired && step->instruction.branch))

@@ -6,6 +6,7 @@
 #include "faults.h"
 #include "part.h"
 #include "pebs.h"
+#include "vmx.h"
 
 #define RETIRE_WIDTH 2
 #define SLOTS_IN_A_CYCLE 4
@@ -22,6 +23,7 @@
 
 static unsigned retired_in_cycle;
 static uint64_t cycle_number;
+uint64_t core_last_miss;
 
 /* Direct-mapped; an entry holds its line's number plus one. */
 static uint64_t first_level[512], last_level[32768];
@@ -75,6 +77,7 @@ static unsigned touch(uint64_t linear, bool flush)
 
     if (delay) {
         stall(delay, BACKEND_BOUND);
+        core_last_miss = linear;
         counters_note(LLC_REFERENCES, 1);
         counters_note(LLC_MISSES, *far != tag);
     }
@@ -98,10 +101,15 @@ static void use_memory(const struct step *step)
                      it->is.mnemonic == ZYDIS_MNEMONIC_CLFLUSHOPT;
         unsigned latency = touch(linear, flush);
 
-        if (!flush && it->operand[i].actions & ZYDIS_OPERAND_ACTION_MASK_READ)
+        if (!flush && it->operand[i].actions & ZYDIS_OPERAND_ACTION_MASK_READ) {
             pebs_load((struct load){linear, latency, latency >= MEMORY_DELAY});
-        if (it->operand[i].actions & ZYDIS_OPERAND_ACTION_MASK_WRITE)
+            counters_note(LOADS, 1);
+            counters_note(SPLIT_LOADS, linear % LINE_SIZE + it->operand[i].size / 8 > LINE_SIZE);
+        }
+        if (it->operand[i].actions & ZYDIS_OPERAND_ACTION_MASK_WRITE) {
             code_overwritten(linear);
+            counters_note(STORES, 1);
+        }
     }
 }
 
@@ -174,6 +182,22 @@ static bool is_hidden_in_a_handler(const struct step *step)
     return inside && FAULT(HANDLERS_NOT_COUNTED);
 }
 
+static void note_its_kind(const struct step *step)
+{
+    const struct instruction *it = &step->instruction;
+    ZydisMnemonic mnemonic = it->is.mnemonic;
+
+    counters_note(MULTIPLIES, mnemonic == ZYDIS_MNEMONIC_MUL || mnemonic == ZYDIS_MNEMONIC_IMUL);
+    counters_note(DIVIDES, mnemonic == ZYDIS_MNEMONIC_DIV || mnemonic == ZYDIS_MNEMONIC_IDIV);
+    counters_note(SCALAR_DOUBLES,
+                  mnemonic == ZYDIS_MNEMONIC_ADDSD || mnemonic == ZYDIS_MNEMONIC_SUBSD ||
+                      mnemonic == ZYDIS_MNEMONIC_MULSD || mnemonic == ZYDIS_MNEMONIC_DIVSD);
+    counters_note(CALLS, it->branch == RELATIVE_CALL || it->branch == INDIRECT_CALL);
+    counters_note(CONDITIONALS, it->branch == CONDITIONAL);
+    counters_note(step->taken ? TAKEN_BRANCHES : UNTAKEN_BRANCHES, it->branch != NO_BRANCH);
+    counters_note(HOST_INSTRUCTIONS, vmx_in_root());
+}
+
 static void account_retirement(struct step *step)
 {
     const struct instruction *it = &step->instruction;
@@ -183,6 +207,7 @@ static void account_retirement(struct step *step)
     if (FAULT(COUNTS_WHILE_HALTED) && it->is.mnemonic == ZYDIS_MNEMONIC_HLT)
         stall(FAULTY_HALT_DELAY, FRONTEND_BOUND);
     retire(counts_as_branch(step));
+    note_its_kind(step);
     if (it->branch == FAR_TRANSFER && part.oddities & OVERCOUNTS_FAR_TRANSFERS)
         retire(true);
     step->mispredicted = is_mispredicted(step);

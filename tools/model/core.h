@@ -9,6 +9,9 @@
 
 void core_account(struct step *step);
 
+/* The linear address that last missed the first level. */
+extern uint64_t core_last_miss;
+
 /* The cycles so far. */
 uint64_t core_clock(void);
 

@@ -2,6 +2,8 @@
 
 #include <string.h>
 
+#include "bank.h"
+#include "events.h"
 #include "faults.h"
 #include "part.h"
 #include "pebs.h"
@@ -27,7 +29,7 @@ static uint64_t asserted;     /* the counter's condition held in the last cycle 
 static uint64_t stuck, spent; /* for seeded faults */
 static unsigned seen[NO_EVENT + 1];
 
-static enum event event_of(uint16_t code)
+static enum event event_of(uint16_t code, unsigned counter)
 {
     static const uint16_t codes[NO_EVENT] = {
         [CORE_CYCLES] = 0x003c,     [INSTRUCTIONS] = 0x00c0,   [REFERENCE_CYCLES] = 0x013c,
@@ -40,13 +42,15 @@ static enum event event_of(uint16_t code)
     for (enum event event = CORE_CYCLES; event <= LBR_INSERTS; event++)
         if (codes[event] == code && has(part.events, event))
             return event;
-    return pebs_event_of(code);
+    return pebs_event_of(code) != NO_EVENT ? pebs_event_of(code) : family_event_of(code, counter);
 }
 
-static struct setup general_setup(uint64_t select)
+static struct setup general_setup(unsigned counter)
 {
+    uint64_t select = counters.select[counter];
+
     return (struct setup){
-        .event = event_of(select),
+        .event = event_of(select, counter),
         .enabled = has(select, SELECT_ENABLE),
         .in_kernel = has(select, SELECT_KERNEL),
         .in_user = has(select, SELECT_USER),
@@ -138,10 +142,9 @@ void counters_reconfigure(void)
 
     running = 0;
     FOR_EACH_COUNTER (counter, counters_present()) {
-        setups[counter] =
-            with_faults(counter < FIRST_FIXED ? general_setup(counters.select[counter])
-                                              : fixed_setup(counter - FIRST_FIXED),
-                        counter);
+        setups[counter] = with_faults(counter < FIRST_FIXED ? general_setup(counter)
+                                                            : fixed_setup(counter - FIRST_FIXED),
+                                      counter);
         if (setups[counter].enabled && has(globally_enabled(), counter))
             running |= bit(counter);
     }
@@ -243,6 +246,7 @@ static bool counts_cycles(const struct setup *setup)
 
 void counters_note(enum event event, unsigned amount)
 {
+    banks_note(event, amount);
     seen[event] += amount;
     FOR_EACH_COUNTER (counter, amount ? running : 0) {
         const struct setup *setup = &setups[counter];
@@ -254,6 +258,7 @@ void counters_note(enum event event, unsigned amount)
 
 void counters_end_cycles(unsigned count)
 {
+    banks_end_cycles(count);
     FOR_EACH_COUNTER (counter, running) {
         const struct setup *setup = &setups[counter];
         unsigned in_each = seen[setup->event] / count;

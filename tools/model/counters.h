@@ -19,6 +19,17 @@ enum event {
     RETIRING,
     LBR_INSERTS,
     SLOW_LOADS, /* from here on they are not architectural */
+    LOADS,
+    STORES,
+    SPLIT_LOADS,
+    MULTIPLIES,
+    DIVIDES,
+    SCALAR_DOUBLES,
+    CALLS,
+    CONDITIONALS,
+    TAKEN_BRANCHES,
+    UNTAKEN_BRANCHES,
+    HOST_INSTRUCTIONS,
     NO_EVENT
 };
 

@@ -5,6 +5,7 @@
 
 #include "faults.h"
 #include "part.h"
+#include "power.h"
 #include "readings.h"
 
 #define HYPERVISOR_LEAF 0x40000000
@@ -28,8 +29,9 @@ static void amend_leaf_1(uint32_t reg[4])
     uint32_t follows_cr4 = reg[ECX] & bit(27);
 
     reg[EAX] = reading(1, 0, EAX);
-    restrict_features(1, 0, reg, ECX, bit(2) | bit(4) | bit(15));
-    restrict_features(1, 0, reg, EDX, bit(21));
+    restrict_features(1, 0, reg, ECX, bit(2) | bit(4) | bit(7) | bit(15));
+    restrict_features(1, 0, reg, EDX, bit(21) | bit(28));
+    reg[EBX] = (reg[EBX] & ~0xff0000) | (reading(1, 0, EBX) & 0xff0000);
     reg[ECX] = (reg[ECX] & ~bit(27)) | follows_cr4 | bit(31) | (TRAIT(VMX) ? bit(5) : 0);
 }
 
@@ -39,6 +41,23 @@ static void amend_leaf_7(uint32_t subleaf, uint32_t reg[4])
     restrict_features(7, subleaf, reg, EBX, 0);
     restrict_features(7, subleaf, reg, ECX, 0);
     restrict_features(7, subleaf, reg, EDX, subleaf == 0 ? bit(15) | bit(19) : 0);
+}
+
+/* QEMU's counter runs at the host's rate, so that is the one to announce. */
+static void amend_rates(uint32_t leaf, uint32_t reg[4])
+{
+    const uint32_t crystal_khz = 24000, divisor = 100;
+
+    memset(reg, 0, 4 * sizeof(*reg));
+    if (leaf > reading(0, 0, EAX))
+        return;
+    if (leaf == 0x16) {
+        reg[EAX] = nominal_khz() / 1000;
+        return;
+    }
+    reg[EAX] = divisor;
+    reg[EBX] = nominal_khz() * divisor / crystal_khz;
+    reg[ECX] = reading(leaf, 0, ECX) ? crystal_khz * 1000 : 0;
 }
 
 /* The name and the brand say what this is, in the header of any kernel that prints them. */
@@ -65,6 +84,16 @@ void cpuid_amend(uint32_t leaf, uint32_t subleaf, uint32_t reg[4])
         break;
     case 1:
         amend_leaf_1(reg);
+        break;
+    case 4:
+        copy(leaf, subleaf, reg);
+        break;
+    case 6:
+        reg[ECX] = has_aperf();
+        break;
+    case 0x15:
+    case 0x16:
+        amend_rates(leaf, reg);
         break;
     case 7:
         amend_leaf_7(subleaf, reg);

@@ -11,7 +11,7 @@ uint64_t debugctl;
 
 static uint64_t mask_of(enum debugctl_flag flag)
 {
-    if (!part.netburst || flag < TRACE_MESSAGES)
+    if (part.kin != NETBURST || flag < TRACE_MESSAGES)
         return bit(flag);
     return flag <= NO_TRACE_IN_USER_RINGS ? bit(flag - NETBURST_SHIFT) : 0;
 }
@@ -42,6 +42,8 @@ struct msr debugctl_msr(uint32_t index)
         return FOREIGN_MSR;
     for (enum debugctl_flag flag = TRACE_MESSAGES; flag <= FREEZE_COUNTERS_ON_PMI; flag++)
         bits |= mask_of(flag);
+    if (part.kin == NEHALEM)
+        bits |= mask_of(TAKE_UNCORE_PMI);
     if (has(part.capabilities, CAN_FREEZE_IN_SMM))
         bits |= mask_of(FREEZE_WHILE_IN_SMM);
     return (struct msr){MSR_PRESENT, debugctl, .store = store,

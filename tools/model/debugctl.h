@@ -14,6 +14,7 @@ enum debugctl_flag {
     NO_TRACE_IN_USER_RINGS,
     FREEZE_STACK_ON_PMI,
     FREEZE_COUNTERS_ON_PMI,
+    TAKE_UNCORE_PMI = 13,
     FREEZE_WHILE_IN_SMM = 14,
 };
 

@@ -129,6 +129,12 @@ enum reg register_of(ZydisRegister reg)
     return number < 8 ? first_eight[number] : number < 16 ? (enum reg)number : REG_COUNT;
 }
 
+bool is_whole_register(const ZydisDecodedOperand *operand)
+{
+    return operand->type == ZYDIS_OPERAND_TYPE_REGISTER && operand->size >= 32 &&
+           register_of(operand->reg.value) != REG_COUNT;
+}
+
 bool operand_is_memory(const ZydisDecodedOperand *operand)
 {
     return operand->type == ZYDIS_OPERAND_TYPE_MEMORY && operand->mem.type == ZYDIS_MEMOP_TYPE_MEM;

@@ -38,6 +38,9 @@ bool condition_holds(const struct instruction *instruction, uint64_t flags);
 /* The general register of which this is a part, or REG_COUNT. */
 enum reg register_of(ZydisRegister reg);
 
+/* Whether an operand is a general register of 32 or 64 bits. */
+bool is_whole_register(const ZydisDecodedOperand *operand);
+
 /* Whether an operand reads or writes memory, and where. */
 bool operand_is_memory(const ZydisDecodedOperand *operand);
 uint64_t operand_address(const struct instruction *instruction, unsigned index,

@@ -6,9 +6,13 @@
 #include "faults.h"
 #include "loop.h"
 #include "msr.h"
+#include "netburst.h"
+#include "power.h"
 #include "readings.h"
+#include "save_map.h"
 #include "vmx.h"
 #include "watch.h"
+#include "xeon_l3.h"
 
 #define CR4_PCE 8
 #define RDPMC_FIXED 30
@@ -53,6 +57,8 @@ static void step_rdmsr(struct step *step)
 
     if (!step_take(step, treatment_of(&msr, true)) || msr.kind != MSR_PRESENT)
         return;
+    if (msr.sample)
+        msr.value = msr.sample(msr.slot);
     set_edx_eax(msr.value + (msr.added_to_qemus ? edx_eax() : 0));
     if (msr.on_read)
         msr.on_read();
@@ -64,7 +70,8 @@ static void step_wrmsr(struct step *step)
     struct msr msr = msr_find(cpu.reg[RCX]);
     uint64_t value = edx_eax();
 
-    if (step_take(step, treatment_of(&msr, msr_takes(&msr, value))) && msr.kind == MSR_PRESENT) {
+    if (step_take(step, treatment_of(&msr, msr_takes(&msr, value))) && msr.kind == MSR_PRESENT &&
+        !msr.added_to_qemus) {
         watch_aliases();
         loop_abandon();
         core_settle();
@@ -79,13 +86,23 @@ static bool may_read_counters(void)
     return (has(cpu.cr4, CR4_PCE) || FAULT(RDPMC_IGNORES_PCE)) && !FAULT(RDPMC_NEEDS_RING_0);
 }
 
+static bool read_architectural(uint32_t index, uint64_t *value)
+{
+    uint32_t number = index & ~bit(RDPMC_FIXED);
+    unsigned counter = number + (has(index, RDPMC_FIXED) ? FIRST_FIXED : 0);
+
+    if (number >= FIRST_FIXED || !has(counters_present(), counter))
+        return false;
+    *value = (FAULT(RDPMC_IS_STALE) ? counters.last_written : counters.value)[counter];
+    return true;
+}
+
 static void step_rdpmc(struct step *step)
 {
-    uint32_t number = cpu.reg[RCX] & ~bit(RDPMC_FIXED);
-    unsigned counter = number + (has(cpu.reg[RCX], RDPMC_FIXED) ? FIRST_FIXED : 0);
-    bool exists = number < FIRST_FIXED && has(counters_present(), counter);
-    const uint64_t *values = FAULT(RDPMC_IS_STALE) ? counters.last_written : counters.value;
-    uint64_t value = exists ? values[counter] : 0;
+    uint32_t index = cpu.reg[RCX];
+    uint64_t value = 0;
+    bool exists = read_architectural(index, &value) || netburst_rdpmc(index, &value) ||
+                  xeon_l3_rdpmc(index, &value);
 
     if (!may_read_counters() || (!exists && !FAULT(RDPMC_MISSING_READS_ZERO))) {
         step_take(step, !exists && FAULT(RDPMC_MISSING_IS_UD) ? AS_UD : AS_GP);
@@ -115,6 +132,13 @@ void intercept_step(struct step *step)
         break;
     case ZYDIS_MNEMONIC_RDPMC:
         step_rdpmc(step);
+        break;
+    case ZYDIS_MNEMONIC_HLT:
+        power_halt(step);
+        break;
+    case ZYDIS_MNEMONIC_RSM:
+        save_map_before_rsm();
+        step_take(step, AS_IT_IS);
         break;
     default:
         step_take(step, AS_IT_IS);

@@ -71,9 +71,13 @@ static void add_part(struct kernel_file *kernel, struct bytes file, const GElf_P
     if (header->p_paddr < LOWEST_ADDRESS || header->p_paddr > HIGHEST_ADDRESS ||
         header->p_memsz > HIGHEST_ADDRESS - header->p_paddr)
         quit("%s must load between 1 MiB and 240 MiB", path);
-    kernel->parts[kernel->part_count++] =
-        (struct loadable){file.start + header->p_offset, header->p_filesz, header->p_vaddr,
-                          header->p_paddr, header->p_flags & PF_X};
+    kernel->parts[kernel->part_count++] = (struct loadable){file.start + header->p_offset,
+                                                            header->p_filesz,
+                                                            header->p_vaddr,
+                                                            header->p_paddr,
+                                                            header->p_memsz,
+                                                            header->p_flags & PF_X,
+                                                            header->p_flags & PF_W};
 }
 
 void kernel_file_read(struct kernel_file *kernel, const char *path)

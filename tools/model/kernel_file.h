@@ -7,7 +7,8 @@ struct loadable {
     const uint8_t *bytes;
     uint64_t size; /* in the file */
     uint64_t linear, physical;
-    bool executable;
+    uint64_t size_in_memory;
+    bool executable, writable;
 };
 
 struct kernel_file {

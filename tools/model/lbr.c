@@ -81,7 +81,7 @@ static uint64_t address_of(struct place place)
 {
     unsigned format = stack_format();
     bool linear = is_architectural() ? has(reading(0x1c, 0, EAX), 31)
-                                     : part.netburst || format == 1 || format >= 6;
+                                     : part.kin == NETBURST || format == 1 || format >= 6;
 
     return linear ? place.linear : place.offset;
 }
@@ -97,7 +97,7 @@ static struct stack_entry encode(const struct transfer *transfer)
 
     if (is_architectural())
         return (struct stack_entry){from, to, mark | bit(60) | type << 56 | cycles};
-    if (part.netburst)
+    if (part.kin == NETBURST)
         return (struct stack_entry){from, to, 0};
     switch (stack_format()) {
     case 0:

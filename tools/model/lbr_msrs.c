@@ -140,7 +140,7 @@ static bool belongs_to_some_stack(uint32_t index)
 struct msr lbr_msr(uint32_t index)
 {
     const struct stack_layout *layout = stack_layout();
-    bool packed = !part.netburst && stack_format() == 0;
+    bool packed = part.kin != NETBURST && stack_format() == 0;
     struct msr msr = FOREIGN_MSR;
 
     if (part.stack)

@@ -2,6 +2,7 @@
 
 #include <string.h>
 
+#include "bank.h"
 #include "counters.h"
 #include "debug_store.h"
 #include "lbr.h"
@@ -72,6 +73,7 @@ static bool may_run_unseen(const struct instruction *it)
     case ZYDIS_CATEGORY_WIDENOP:
     case ZYDIS_CATEGORY_DATAXFER:
     case ZYDIS_CATEGORY_CLFLUSHOPT:
+    case ZYDIS_CATEGORY_SSE:
     case ZYDIS_CATEGORY_MISC:
         return !(it->is.attributes & ZYDIS_ATTRIB_IS_PRIVILEGED) &&
                it->is.mnemonic != ZYDIS_MNEMONIC_CPUID;
@@ -164,11 +166,13 @@ static void skip(void)
     FOR_EACH_COUNTER (counter, counters_running())
         if (in_a_sample(counter) && counter_room(counter) / in_a_sample(counter) < samples)
             samples = counter_room(counter) / in_a_sample(counter);
+    samples = banks_room(samples);
     if (samples * SAMPLED_TURNS < FEWEST_SKIPPED ||
         !run_turns(samples * SAMPLED_TURNS, left - samples * SAMPLED_TURNS))
         return;
     FOR_EACH_COUNTER (counter, counters_running())
         counter_advance(counter, samples * in_a_sample(counter));
+    banks_repeat(samples);
     lbr_repeat(&last_branch, samples * SAMPLED_TURNS);
 }
 
@@ -193,8 +197,10 @@ void loop_observe(const struct step *step)
         loop = (struct loop){.head = step->instruction.target, .end = step->instruction.next};
         loop_start_over();
     }
-    if (++turns_seen == WARMING_TURNS)
+    if (++turns_seen == WARMING_TURNS) {
         memcpy(progress_before, counters_progress, sizeof(progress_before));
+        banks_start_sample();
+    }
     if (turns_seen == WARMING_TURNS + SAMPLED_TURNS) {
         if (analyse(step))
             skip();

@@ -292,3 +292,28 @@ bool next_mapping(const char **rest, struct mapping *page)
     *rest = strchr(next, '\n');
     return true;
 }
+
+uint64_t physical_address_of(uint64_t linear)
+{
+    const char *text = qemu_monitor("gva2gpa %#" PRIx64, linear);
+
+    return strstr(text, "gpa:") ? number_after(text, "gpa:") : UINT64_MAX;
+}
+
+uint64_t linear_address_of(uint64_t physical)
+{
+    static uint64_t offset;
+    uint64_t nearest = UINT64_MAX;
+    struct mapping page;
+
+    if (physical_address_of(physical + offset) == physical)
+        return physical + offset;
+    /* It may lie inside a page of any size. */
+    for (const char *rest = mappings(); next_mapping(&rest, &page);) {
+        if (physical - page.physical < nearest) {
+            nearest = physical - page.physical;
+            offset = page.linear - page.physical;
+        }
+    }
+    return physical_address_of(physical + offset) == physical ? physical + offset : 0;
+}

@@ -102,5 +102,9 @@ struct mapping {
 const char *mappings(void);
 bool next_mapping(const char **rest, struct mapping *page);
 
+/* All ones if it is not mapped; and a place where the kernel has mapped it, or 0. */
+uint64_t physical_address_of(uint64_t linear);
+uint64_t linear_address_of(uint64_t physical);
+
 /* The hexadecimal number that follows a label in the monitor's output. */
 uint64_t number_after(const char *text, const char *label);

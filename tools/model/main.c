@@ -4,6 +4,7 @@
 #include <stdlib.h>
 #include <string.h>
 
+#include "bank.h"
 #include "counters.h"
 #include "debug_store.h"
 #include "debugctl.h"
@@ -17,6 +18,8 @@
 #include "profiles.h"
 #include "qemu.h"
 #include "readings.h"
+#include "save_map.h"
+#include "shortcut.h"
 #include "smm.h"
 #include "vmx.h"
 #include "watch.h"
@@ -117,8 +120,10 @@ static void choose_processor(void)
 
 static bool must_follow(void)
 {
-    return counters_running() || pmi_is_under_way() || lbr_is_on() || bts_is_on() ||
-           debugctl_has(STEP_ON_BRANCHES) || vmx_in_guest() || cpu.in_smm;
+    /* The firmware's handler has no breakpoint at its RSM, and is no 64-bit code. */
+    return counters_running() || banks_running() || pmi_is_under_way() || lbr_is_on() ||
+           bts_is_on() || debugctl_has(STEP_ON_BRANCHES) || vmx_in_guest() ||
+           (cpu.in_smm && cpu.code_bits != 64);
 }
 
 static _Noreturn void run(void)
@@ -131,8 +136,11 @@ static _Noreturn void run(void)
         if (!must_follow()) {
             machine_run();
             code_forget();
+            shortcut_forget();
         }
+        save_map_notice_entry();
         intercept_step(&step);
+        save_map_note_step(&step);
         pmi_proceed();
         loop_observe(&step);
     }
@@ -153,6 +161,8 @@ int main(int count, char **words)
     machine_attach(asked.until_halt);
     loader_boot(&kernel, asked.command_line);
     watch_kernel(&kernel);
+    shortcut_know_kernel(&kernel);
+    save_map_watch();
     counters_reset();
     lbr_reset();
     run();

@@ -7,7 +7,7 @@
 #define MISC_ENABLE 0x1a0
 #define PERF_CAPABILITIES 0x345
 
-static void ignore(unsigned slot, uint64_t value)
+void msr_ignore(unsigned slot, uint64_t value)
 {
     (void)slot;
     (void)value;
@@ -20,7 +20,7 @@ bool is_canonical(uint64_t address)
 
 struct msr msr_read_only(uint64_t value)
 {
-    return (struct msr){MSR_PRESENT, value, .store = FAULT(READ_ONLY_ACCEPTED) ? ignore : NULL};
+    return (struct msr){MSR_PRESENT, value, .store = FAULT(READ_ONLY_ACCEPTED) ? msr_ignore : NULL};
 }
 
 static struct msr describing_msr(uint32_t index)
@@ -31,14 +31,16 @@ static struct msr describing_msr(uint32_t index)
         return part.has_capabilities ? msr_read_only(part.capabilities) : MISSING_MSR;
     if (index == MISC_ENABLE && (part.intel || part.version))
         return (struct msr){MSR_PRESENT, msr_reading(index, fast_strings | counters_available),
-                            .store = ignore};
+                            .store = msr_ignore};
     return FOREIGN_MSR;
 }
 
 struct msr msr_find(uint32_t index)
 {
     static struct msr (*const units[])(uint32_t) = {
-        describing_msr, counter_msr, debugctl_msr, lbr_msr, store_msr, pebs_msr, smm_msr, vmx_msr};
+        describing_msr, netburst_msr, offcore_msr,  uncore_msr, xeon_l3_msr, power_msr,
+        family_msr,     counter_msr,  debugctl_msr, lbr_msr,    store_msr,   pebs_msr,
+        smm_msr,        vmx_msr,      monitor_msr,  system_msr};
     struct msr msr = FOREIGN_MSR;
 
     for (size_t i = 0; i < LENGTH(units) && msr.kind == MSR_OF_QEMU; i++)

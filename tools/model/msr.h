@@ -10,7 +10,8 @@ struct msr {
         MSR_PRESENT,
     } kind;
     uint64_t value;
-    bool added_to_qemus; /* RDMSR gives the sum of the two */
+    uint64_t (*sample)(unsigned slot); /* gives it instead, at the moment of the read */
+    bool added_to_qemus;               /* RDMSR gives the sum of the two, and WRMSR goes to QEMU */
     void (*on_read)(void);
 
     /* A write faults with no `store`, with a refused bit, or if `accepts` says so. */
@@ -29,6 +30,9 @@ bool msr_takes(const struct msr *msr, uint64_t value);
 bool is_canonical(uint64_t address);
 struct msr msr_read_only(uint64_t value);
 
+/* A `store` that does nothing. */
+void msr_ignore(unsigned slot, uint64_t value);
+
 /* The units. Each answers FOREIGN_MSR for what is not its own. */
 struct msr counter_msr(uint32_t index);
 struct msr debugctl_msr(uint32_t index);
@@ -37,3 +41,13 @@ struct msr store_msr(uint32_t index);
 struct msr pebs_msr(uint32_t index);
 struct msr smm_msr(uint32_t index);
 struct msr vmx_msr(uint32_t index);
+struct msr monitor_msr(uint32_t index);
+struct msr netburst_msr(uint32_t index);
+struct msr offcore_msr(uint32_t index);
+struct msr uncore_msr(uint32_t index);
+struct msr xeon_l3_msr(uint32_t index);
+struct msr power_msr(uint32_t index);
+struct msr family_msr(uint32_t index);
+
+/* This one is asked last, and knows all that QEMU keeps. */
+struct msr system_msr(uint32_t index);

@@ -127,8 +127,7 @@ static void find_recorders(void)
 {
     uint64_t unavailable = msr_reading(0x1a0, 0);
 
-    part.netburst = part.intel && part.family == 15;
-    part.stack = part.netburst ? NETBURST_STACK : generation().stack;
+    part.stack = part.kin == NETBURST ? NETBURST_STACK : generation().stack;
     if (has(reading(7, 0, EDX), 19))
         part.stack = ARCHITECTURAL_STACK;
     part.has_debug_store = has(reading(1, 0, EDX), 21);
@@ -138,6 +137,15 @@ static void find_recorders(void)
         part.pebs = generation().pebs;
     if (part.pebs == PEBS_OF_GOLDEN_COVE && slice(reading(0x1a, 0, EAX), 24, 8) == EFFICIENT_CORE)
         part.pebs = PEBS_ANYWHERE;
+}
+
+static enum family find_kin(void)
+{
+    if (!part.intel || part.family == 15)
+        return part.intel ? NETBURST : OTHER_VENDOR;
+    if (generation().pebs == PEBS_OF_CORE2)
+        return generation().stack == STACK_OF_4 ? CORE_2 : BONNELL;
+    return generation().pebs == PEBS_OF_NEHALEM ? NEHALEM : LATER_FAMILY;
 }
 
 void part_identify(const char *name)
@@ -150,7 +158,11 @@ void part_identify(const char *name)
     part.model = slice(signature, 4, 4) | slice(signature, 16, 4) << 4;
     if (part.family == 15)
         part.family += slice(signature, 20, 8);
+    part.kin = find_kin();
     part.oddities = generation().oddities;
+    for (unsigned cache = 0; reading(4, cache, EAX); cache++)
+        part.has_l3 |= slice(reading(4, cache, EAX), 5, 3) == 3;
+    part.has_threads = slice(reading(1, 0, EBX), 16, 8) > slice(reading(4, 0, EAX), 26, 6) + 1;
     part.has_tsx = has(reading(7, 0, EBX), 4) || has(reading(7, 0, EBX), 11);
     part.has_capabilities = has(reading(1, 0, ECX), 15);
     if (part.has_capabilities)

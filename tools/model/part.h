@@ -50,11 +50,22 @@ enum pebs_style {
     PEBS_ANYWHERE,
 };
 
+enum family {
+    OTHER_VENDOR,
+    NETBURST,
+    CORE_2,
+    BONNELL,
+    NEHALEM,
+    LATER_FAMILY,
+};
+
 struct part {
     const char *name;
     bool intel;
     unsigned family, model;
+    enum family kin;
     unsigned oddities;
+    bool has_l3, has_threads;
 
     unsigned version;
     uint32_t general, fixed; /* a bit for each counter */
@@ -65,7 +76,6 @@ struct part {
     bool has_tsx;
     uint64_t later_select_bits;
 
-    bool netburst;
     enum stack_style stack;
     bool has_debug_store, has_bts, qualifies_bts;
     enum pebs_style pebs;

@@ -171,7 +171,7 @@ static bool wants_groups(void)
     return FAULT(PEBS_ADAPTIVE_UNASKED);
 }
 
-static void write_record(const struct sample *sample)
+void pebs_write_record(const struct sample *sample)
 {
     static unsigned attempts;
     uint64_t words[MOST_RECORD_WORDS] = {0};
@@ -200,9 +200,9 @@ void pebs_assist(const struct step *step)
 
     if (!triggered || cpu.in_smm)
         return;
-    write_record(&(struct sample){trap_like ? &cpu : &step->before,
-                                  linear_address(&step->before, CS, eventing), triggered, last_load,
-                                  wants_groups() ? groups : 0});
+    pebs_write_record(&(struct sample){trap_like ? &cpu : &step->before,
+                                       linear_address(&step->before, CS, eventing), triggered,
+                                       last_load, wants_groups() ? groups : 0});
     FOR_EACH_COUNTER (counter, triggered)
         reload(counter);
     armed &= ~triggered;

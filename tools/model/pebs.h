@@ -24,8 +24,6 @@ void pebs_load(struct load load);
 /* After a step: writes the records that it has triggered. */
 void pebs_assist(const struct step *step);
 
-/* For pebs_record.c. */
-
 struct sample {
     const struct cpu *state;
     uint64_t eventing_ip;
@@ -35,6 +33,9 @@ struct sample {
 };
 
 #define MOST_RECORD_WORDS 320
+
+/* Stores it, if there is room, and interrupts at the threshold. */
+void pebs_write_record(const struct sample *sample);
 
 /* Returns its size in bytes. */
 size_t pebs_build_record(const struct sample *sample, uint64_t *words);

@@ -1,8 +1,5 @@
 #include "pmi.h"
 
-#include <inttypes.h>
-#include <string.h>
-
 #include "counters.h"
 #include "debugctl.h"
 #include "faults.h"
@@ -58,37 +55,11 @@ static void deliver(void)
     mask_is_due = !FAULT(LVT_STAYS_UNMASKED);
 }
 
-static bool leads_to_the_apic(uint64_t linear)
-{
-    const char *text = qemu_monitor("gva2gpa %#" PRIx64, linear);
-
-    return strstr(text, "gpa:") && number_after(text, "gpa:") == APIC;
-}
-
-/* Where the kernel has mapped it, or 0. */
-static uint64_t find_the_apic(void)
-{
-    static uint64_t known = APIC;
-    uint64_t nearest = UINT64_MAX;
-    struct mapping page;
-
-    if (leads_to_the_apic(known))
-        return known;
-    /* It may lie inside a page of any size. */
-    for (const char *rest = mappings(); next_mapping(&rest, &page);) {
-        if (APIC - page.physical < nearest) {
-            nearest = APIC - page.physical;
-            known = page.linear + nearest;
-        }
-    }
-    return leads_to_the_apic(known) ? known : 0;
-}
-
 /* Only the processor can write its APIC, and no program can read that outside ring 0. */
 static void mask_the_entry(void)
 {
     bool able = cpu.ring == 0 && cpu.code_bits == (cpu.long_mode ? 64 : 32);
-    uint64_t apic = able ? find_the_apic() : 0;
+    uint64_t apic = able ? linear_address_of(APIC) : 0;
 
     if (apic) {
         machine_store_through_cpu(apic + LVT_OFFSET, lvt | bit(LVT_MASKED));

@@ -5,10 +5,14 @@
  * of processors, since QEMU's own answer masks them anyway.
  */
 #define INTEL(highest_leaf, signature, features) \
+    INTEL_WITH_THREADS(highest_leaf, signature, "0", features)
+#define INTEL_WITH_THREADS(highest_leaf, signature, threads, features) \
     "cpuid 0 0 " highest_leaf " 756e6547 6c65746e 49656e69\n" \
-    "cpuid 1 0 " signature " 800 " features " bfebfbff\n" \
+    "cpuid 1 0 " signature " " threads "0800 " features " bfebfbff\n" \
     "cpuid 80000000 0 80000008 0 0 0\n" \
     "cpuid 80000001 0 0 0 1 20100800\n"
+
+#define THIRD_LEVEL "cpuid 4 0 163 0 0 0\n"
 
 #define HYBRID(core_type) \
     "cpuid 7 0 1 0 0 88000\n" \
@@ -25,8 +29,14 @@
 const struct profile profiles[] = {
     {"version1", "a Core 2 as a hypervisor may show it: version 1, LBR format 0, no store",
      INTEL("a", "10676", "a201") "cpuid a 0 7280201 0 0 0\n" "msr 1a0 1881\n" "msr 345 0\n"},
-    {"prescott", "Pentium 4, with NetBurst's LBR and BTS; its counters are not modelled",
+    {"prescott", "Pentium 4, with NetBurst's counters, LBR, BTS and PEBS",
      INTEL("5", "f43", "649d")},
+    {"xeonmp", "the 64-bit Xeon MP (Potomac), with two threads and its L3's counters",
+     INTEL_WITH_THREADS("5", "f41", "2", "641d") THIRD_LEVEL},
+    {"xeon7100", "Xeon 7100 (Tulsa), with two threads and its bus controller's counters",
+     INTEL_WITH_THREADS("6", "f68", "2", "64bd") THIRD_LEVEL},
+    {"xeon7400", "Xeon 7400 (Dunnington), a Core 2 with its bus controller's counters",
+     INTEL("a", "106d1", "ce3bd") THIRD_LEVEL "cpuid a 0 7280202 0 0 503\n"},
     {"merom", "an early Core 2, which hides its fixed counters and ignores reserved bits",
      INTEL("a", "6f6", "e3bd") "cpuid a 0 7280202 0 0 0\n"},
     {"core2", "Core 2 (Penryn), version 2",
@@ -46,7 +56,8 @@ const struct profile profiles[] = {
     {"unknown", "a model number that nobody knows, with a stack of 16 branches",
      INTEL("16", "e06e0", "7ffafbbf") "cpuid a 0 7300404 0 0 603\n" "msr 345 33c3\n"},
     {"icelake", "Ice Lake, version 5, with top-down slots",
-     INTEL("1b", "706e5", "7ffafbbf") "cpuid a 0 8300805 0 f 8604\n"},
+     INTEL("1b", "706e5", "7ffafbbf") "cpuid a 0 8300805 0 f 8604\n"
+     "cpuid 15 0 2 4e 249f000 0\n"},
     {"alderlake", "a performance core of Alder Lake, which lists too few counters",
      INTEL("20", "90672", "7ffafbbf") HYBRID("40000001") "cpuid a 0 7300605 0 7 8603\n"
      "cpuid 1c 0 4000000b 7 7 0\n"},

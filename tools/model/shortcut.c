@@ -10,12 +10,6 @@ bool shortcut_is_safe(void)
     return cpu.code_bits == 64 && !(cpu.reg[RFLAGS] & watchful) && ++asked % MOST_IN_A_ROW;
 }
 
-static bool is_whole_register(const ZydisDecodedOperand *operand)
-{
-    return operand->type == ZYDIS_OPERAND_TYPE_REGISTER && operand->size >= 32 &&
-           register_of(operand->reg.value) != REG_COUNT;
-}
-
 static void set_flags(uint64_t left, uint64_t right, uint64_t result, uint64_t carries,
                       unsigned top)
 {
@@ -97,7 +91,7 @@ bool shortcut_execute(const struct instruction *it)
         next =
             it->branch == RELATIVE_JUMP || condition_holds(it, cpu.reg[RFLAGS]) ? it->target : next;
     else if (it->is.mnemonic != ZYDIS_MNEMONIC_NOP && !execute_arithmetic(it))
-        return false;
+        return shortcut_with_memory(it);
     machine_set(RIP, next);
     return true;
 }

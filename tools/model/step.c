@@ -5,12 +5,16 @@
 #include "branches.h"
 #include "btf.h"
 #include "core.h"
+#include "netburst.h"
 #include "pebs.h"
 #include "shortcut.h"
 #include "smm.h"
 
 #define PREFIX 0x66
 #define NOP 0x90
+
+/* The last step may have stored to the APIC. IF does not hold back an SMI or an NMI. */
+static bool may_be_signalled;
 
 void step_prepare(struct step *step)
 {
@@ -27,8 +31,11 @@ static void execute(const struct step *step, enum treatment treatment)
     memset(code, PREFIX, sizeof(code));
     switch (treatment) {
     case AS_IT_IS:
-        if (!shortcut_is_safe() || !shortcut_execute(&step->instruction))
+        if (may_be_signalled || !shortcut_is_safe() || !shortcut_execute(&step->instruction)) {
             machine_step();
+            may_be_signalled = operand_is_memory(&step->instruction.operand[0]) &&
+                               step->instruction.is.mnemonic == ZYDIS_MNEMONIC_MOV;
+        }
         break;
     case AS_NOP:
         code[length - 1] = NOP;
@@ -147,8 +154,12 @@ bool step_take(struct step *step, enum treatment treatment)
         return false;
     if (cpu.cr3 != step->before.cr3 || cpu.cr0 != step->before.cr0)
         code_forget();
+    if (step->instruction.is.attributes & ZYDIS_ATTRIB_IS_PRIVILEGED &&
+        step->instruction.is.mnemonic == ZYDIS_MNEMONIC_MOV)
+        shortcut_forget();
     core_account(step);
     pebs_assist(step);
+    netburst_assist(step);
     branches_record(step);
     if (cpu.in_smm != step->before.in_smm)
         smm_cross(cpu.in_smm);

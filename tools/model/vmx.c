@@ -7,10 +7,12 @@
 #include "debugctl.h"
 #include "faults.h"
 #include "lbr.h"
+#include "monitor.h"
 #include "msr.h"
 #include "part.h"
 
 #define CR4_VMXE 13
+#define REQUIRED_EXIT_CONTROLS 0x36dff
 
 enum field {
     MSR_BITMAP = 0x2004,
@@ -94,15 +96,16 @@ struct msr vmx_msr(uint32_t index)
     switch (TRAIT(VMX) ? index : 0) {
     case 0x3a: /* locked, with VMXON allowed */
         return msr_read_only(5);
-    case 0x480: /* revision 1, regions of a page, write-back */
-        return msr_read_only(1 | 4096ULL << 32 | 6ULL << 50);
+    case 0x480: /* revision 1, regions of a page, the dual-monitor treatment, write-back */
+        return msr_read_only(1 | 4096ULL << 32 | bit(49) | 6ULL << 50);
     case 0x481:
         return controls(0x16, 0);
     case 0x482:
         return controls(0x401e172, bit(RDPMC_EXITING) | bit(USE_MSR_BITMAPS));
     case 0x483:
-        return controls(0x36dff, bit(WIDE_ADDRESSES) | (bit(EXIT_LOADS_ENABLES) & global) | saving |
-                                     (bit(EXIT_CLEARS_LBR) & lbr));
+        return controls(REQUIRED_EXIT_CONTROLS, bit(WIDE_ADDRESSES) |
+                                                    (bit(EXIT_LOADS_ENABLES) & global) | saving |
+                                                    (bit(EXIT_CLEARS_LBR) & lbr));
     case 0x484:
         return controls(0x11ff, bit(WIDE_ADDRESSES) | (bit(ENTRY_LOADS_ENABLES) & global) |
                                     (bit(ENTRY_LOADS_LBR) & lbr));
@@ -135,6 +138,11 @@ bool vmx_in_guest(void)
     return in_guest;
 }
 
+bool vmx_in_root(void)
+{
+    return in_operation && !in_guest;
+}
+
 /* MSRs that are QEMU's own are out of reach, and passed over. */
 static void process_list(enum field list, enum field count, bool store)
 {
@@ -145,7 +153,7 @@ static void process_list(enum field list, enum field count, bool store)
 
         physical_read(address, &entry, sizeof(entry));
         msr = msr_find(entry.index);
-        if (store && msr.kind == MSR_PRESENT)
+        if (store && msr.kind == MSR_PRESENT && !msr.added_to_qemus)
             physical_write(address + offsetof(struct list_entry, value), &msr.value, 8);
         if (!store && msr_takes(&msr, entry.value))
             msr.store(msr.slot, entry.value);
@@ -177,6 +185,10 @@ static void enter(void)
     if (has(field[ENTRY_CONTROLS], ENTRY_LOADS_ENABLES) && !FAULT(ENTRY_KEEPS_ENABLES))
         counters.enables = field[GUEST_ENABLES];
     process_list(ENTRY_LOAD_LIST, ENTRY_LOAD_COUNT, false);
+    if (FAULT(ENTRY_IS_RECORDED))
+        lbr_record(&(struct transfer){.from = {cpu.reg[RIP], cpu.reg[RIP]},
+                                      .to = {field[GUEST_RIP], field[GUEST_RIP]},
+                                      .kind = FAR_TRANSFER});
     cross(true, field[GUEST_RIP], field[GUEST_RSP], field[GUEST_RFLAGS]);
 }
 
@@ -241,7 +253,7 @@ static enum reason reason_for(const struct step *step)
     }
 }
 
-static void fail(enum error error)
+static void fail(unsigned error)
 {
     if (current)
         current->field[INSTRUCTION_ERROR] = error;
@@ -314,6 +326,11 @@ static void execute(const struct instruction *it)
     case ZYDIS_MNEMONIC_VMRESUME:
         launch(it->is.mnemonic == ZYDIS_MNEMONIC_VMRESUME);
         break;
+    case ZYDIS_MNEMONIC_VMCALL:
+        fail(
+            monitor_refusal(current && current->launched,
+                            current && !(~current->field[EXIT_CONTROLS] & REQUIRED_EXIT_CONTROLS)));
+        break;
     default:
         fail(BAD_CONTROLS);
     }
@@ -343,6 +360,8 @@ bool vmx_takes_step(struct step *step)
     const struct instruction *it = &step->instruction;
     enum reason reason = in_guest ? reason_for(step) : NO_EXIT;
 
+    if (cpu.in_smm)
+        return false;
     if (reason) {
         leave(step, reason);
         return true;

@@ -11,6 +11,7 @@
 bool vmx_has_opcode(const uint8_t *bytes);
 
 bool vmx_in_guest(void);
+bool vmx_in_root(void);
 
 /* If the step is a VMX instruction or causes an exit, takes it. */
 bool vmx_takes_step(struct step *step);

@@ -7,7 +7,8 @@ enum opcode {
     WRMSR = 0x30,
     RDMSR = 0x32,
     RDPMC = 0x33,
-    CPUID = 0xa2
+    CPUID = 0xa2,
+    RSM = 0xaa
 };
 
 static struct {
@@ -38,9 +39,14 @@ static void watch_part(const struct loadable *part)
         const uint8_t *code = part->bytes + at;
         bool is_msr_access = code[1] == WRMSR || code[1] == RDMSR;
 
+        /* A HLT after STI, and an OUT to the port that raises an SMI. */
+        if (code[0] == 0xfb && code[1] == 0xf4)
+            watch_place(part, at + 1);
+        if (code[0] == 0xe6 && code[1] == 0xb2)
+            watch_place(part, at);
         if (code[0] != 0x0f)
             continue;
-        if (is_msr_access || code[1] == RDPMC || code[1] == CPUID ||
+        if (is_msr_access || code[1] == RDPMC || code[1] == CPUID || code[1] == RSM ||
             (at + 2 < part->size && vmx_has_opcode(code + 1)))
             watch_place(part, at);
         if (is_msr_access && msr_access_count < LENGTH(msr_accesses)) {

@@ -85,16 +85,17 @@ TEST(vmx, apic, access_in_delivery, "23.2.1",
                 .undefined = 15, .vectoring = EVENT(EVENT_SOFTWARE_INTERRUPT, VECTOR_SOFTWARE));
 }
 
+#define ALIAS (8 * GIB)
+
 /* Points the guest's entry at a level to a guest-physical alias of the page. */
 static struct apic_bench alias_at(unsigned level)
 {
-    const u64 alias = 8 * GIB;
     struct apic_bench it = apic_bench_new(WITH_PAGE);
 
     it.guest->ept = ept_identity();
-    ept_map(it.guest->ept, alias, physical_of(it.access_page), EPT_ALL);
+    ept_map(it.guest->ept, ALIAS, physical_of(it.access_page), EPT_ALL);
     ept_flush(it.guest->ept);
-    *it.own.entry[level] = alias | PTE_OPEN;
+    *it.own.entry[level] = ALIAS | PTE_OPEN;
     apic_aim(&it, LABEL(guest_load), MARK_AT);
     return it;
 }
@@ -116,6 +117,19 @@ TEST(vmx, apic, access_in_a_walk, "21.2.2",
     EXPECT_EXIT(it.guest, .reason = REASON_APIC_ACCESS, .at = LABEL(guest_load),
                 .qualification = APIC_ACCESS(APIC_GUEST_PHYSICAL, 0),
                 .undefined = APIC_ACCESS_OFFSET);
+}
+
+TEST(vmx, apic, violation_comes_first, "21.2.2.2",
+     "an EPT violation outranks the exit for a page table on the page",
+     NEEDS(&need_apic_page, &need_ept))
+{
+    struct apic_bench it = alias_at(1);
+
+    *ept_entry(it.guest->ept, ALIAS, 0) &= ~EPT_ALL;
+    ept_flush(it.guest->ept);
+    EXPECT_EXIT(it.guest, .reason = REASON_EPT_VIOLATION, .at = LABEL(guest_load),
+                .undefined = UINT64_MAX);
+    CHECK_BITS(vmread(GUEST_PHYSICAL_ADDRESS), ~(PAGE_SIZE - 1), ALIAS, "the guest-physical page");
 }
 
 TEST(vmx, apic, only_the_low_dword, "21.2.4",

@@ -72,6 +72,22 @@ TEST_CASE(vmx, tpr, through_the_msr, run_register, "21.4",
           "MSR 808H is the shadow, with an exit below the threshold", NEEDS(&need_apic_msrs),
           .row = &(const unsigned){WITH_MSRS});
 
+TEST(vmx, tpr, in_a_string, "21.5.3.2",
+     "a string's first iteration reads the shadow, and its second causes an APIC-access exit",
+     NEEDS(&need_apic_page))
+{
+    struct apic_bench it = apic_bench_new(WITH_PAGE);
+
+    apic_clear(&it, THRESHOLD << 4);
+    apic_aim(&it, LABEL(guest_rep_lods), APIC_OFFSET(APIC_TPR));
+    it.guest->registers.rsi = it.guest->registers.rbx;
+    it.guest->registers.rcx = 2;
+    EXPECT_EXIT(it.guest, .reason = REASON_APIC_ACCESS, .at = LABEL(guest_rep_lods),
+                .qualification = APIC_OFFSET(APIC_TPR) + sizeof(u32));
+    CHECK_HEX(it.guest->registers.rax, THRESHOLD << 4, "what the first iteration read");
+    CHECK_EQ(it.guest->registers.rcx, 1, "the iterations that are left");
+}
+
 TEST(vmx, tpr, threshold_at_entry, "22.6.7",
      "an entry with the shadow below the threshold exits at once, though after an injection",
      NEEDS(&need_apic_page))

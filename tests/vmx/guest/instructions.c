@@ -1,4 +1,8 @@
 /* Instructions that cause exits (21.1), each from every mode, and the faults that come first. */
+#include "arch/apic.h"
+#include "arch/cpu.h"
+#include "kernel/clock.h"
+#include "kernel/memory.h"
 #include "kernel/needs.h"
 #include "tests/vmx/guest/guest.h"
 #include "vmx/ept.h"
@@ -6,6 +10,10 @@
 #define DISPLACEMENT 8 /* the operand is [xBX + 8] */
 
 #define NO_SUCH_COUNTER 0xffff
+
+#define LEAF_MWAIT 5
+#define MWAIT_ENDS_DESPITE_IF BIT(1)
+#define MWAIT_US 20000
 
 enum trait {
     PRIVILEGED = 1,     /* #GP outside ring 0 */
@@ -208,4 +216,43 @@ TEST(vmx, exit, mwait_armed, "23.2.1",
                 .next = LABEL(guest_armed_wait_after), .qualification = MWAIT_ARMED);
     __asm__ volatile("monitor" : : "a"(guest->registers.rbx), "c"(0), "d"(0));
     EXPECT_STOPPED(guest, STEP(guest_armed_wait), MWAIT, 0);
+}
+
+/* Whether an MWAIT here lasts until the timer. With IF clear, ECX = 1 lets that end it. */
+static bool mwait_waits(void)
+{
+    bool waited;
+
+    apic_timer_start(VECTOR_TIMER, clock_apic_ticks(MWAIT_US), false);
+    __asm__ volatile("mwait" : : "a"(0), "c"(1) : "memory");
+    waited = !apic_timer_remaining();
+    apic_reset();
+    return waited;
+}
+
+static bool monitor_is_heeded(void)
+{
+    if (!(cpuid_read(&this_cpu_source, LEAF_MWAIT, 0, CPUID_ECX) & MWAIT_ENDS_DESPITE_IF))
+        return false;
+    __asm__ volatile("monitor" : : "a"(pages_alloc(1)), "c"(0), "d"(0));
+    return mwait_waits();
+}
+
+PROBED_NEED(static, need_waiting, monitor_is_heeded, "MWAIT does not wait here",
+            .first = &need_monitor);
+
+TEST(vmx, exit, clears_the_monitor, "23.5.6",
+     "after an exit, the host's MWAIT does not wait on what the guest has monitored",
+     NEEDS(&need_waiting))
+{
+    struct guest *guest = guest_start(MODE_LONG, LABEL(guest_monitor));
+    bool waited = true;
+
+    /* A pause of a virtual processor looks like a wait. */
+    for (unsigned try = 0; try < 3 && waited; try++) {
+        guest->registers = (struct guest_registers){.rax = (u64)pages_alloc(1)};
+        EXPECT_RUNS(guest, STEP(guest_monitor));
+        waited = mwait_waits();
+    }
+    CHECK_EQ(waited, false, "the host's MWAIT waited");
 }

@@ -57,6 +57,7 @@ GUEST guest_load_dword, mov eax, [xBX]
 GUEST guest_store_dword, mov [xBX], eax
 GUEST guest_increment, inc byte [xBX]
 GUEST guest_rep_stos, rep stosb
+GUEST guest_rep_lods, rep lodsd
 GUEST guest_store, mov [xBX], al
 GUEST guest_jump, jmp xBX
 

@@ -8,12 +8,6 @@
 #define OFFSET (BIT(56) + BIT(31))
 #define AUX 0x5a5a
 
-static u64 read_tsc_in_order(void)
-{
-    __asm__ volatile("lfence" : : : "memory");
-    return read_tsc();
-}
-
 static u64 scaled(u64 tsc, u64 multiplier)
 {
     return (unsigned __int128)tsc * multiplier / TSC_MULTIPLIER_ONE;

@@ -74,7 +74,7 @@ class Target(abc.ABC):
 def find_program(name: str, package: str) -> str:
     path = shutil.which(name)
     if path is None:
-        raise NoVerdict(f"{name} is not installed (Debian package {package}; 'make deps' gets it)")
+        raise NoVerdict(f"{name} is not installed (Debian package {package})")
     return str(Path(path).absolute())
 
 
@@ -82,7 +82,7 @@ def find_file(candidates: Sequence[str], what: str, package: str) -> Path:
     for candidate in map(Path, candidates):
         if candidate.exists():
             return candidate
-    raise NoVerdict(f"{what} is not installed (Debian package {package}; 'make deps' gets it)")
+    raise NoVerdict(f"{what} is not installed (Debian package {package})")
 
 
 def ask(command: Sequence[str]) -> str:

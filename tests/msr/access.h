@@ -1,0 +1,20 @@
+/* What tests of MSRs share. */
+#pragma once
+
+#include "kernel/borrow.h"
+#include "kernel/needs.h"
+#include "system/msrs.h"
+
+/* Where every address reads as something, to find an MSR proves nothing. */
+extern const struct need need_strict_msrs;
+
+/* In NEEDS(): this MSR can be read. Whether it should be there is another test's business. */
+#define NEED_MSR(index) \
+    (&(const struct need){msr_is_readable, index, .lacking = "its MSR cannot be read"})
+bool msr_is_readable(u64 index);
+
+#define CHECK_READABLE(index) CHECK_FAULT(msr_read_fault(index), NO_FAULT, "reading MSR %#x", index)
+fault_t msr_read_fault(u32 index);
+
+/* Its row is the index. The value written is the one that the MSR holds. */
+void run_msr_read_only(enum mode mode, const void *row);
