@@ -31,15 +31,37 @@ const char *cpu_feature_name(enum cpu_feature feature)
     return features[feature].name;
 }
 
+static void read_leaf(const struct cpu_source *source, u32 leaf, u32 subleaf, u32 out[4])
+{
+    source->cpuid(leaf & CPUID_EXTENDED, 0, out);
+    if (leaf > out[CPUID_EAX])
+        memset(out, 0, 4 * sizeof(*out));
+    else
+        source->cpuid(leaf, subleaf, out);
+}
+
 u32 cpuid_read(const struct cpu_source *source, u32 leaf, u32 subleaf, enum cpuid_register reg)
 {
     u32 out[4];
 
-    source->cpuid(leaf & CPUID_EXTENDED, 0, out);
-    if (leaf > out[CPUID_EAX])
-        return 0;
-    source->cpuid(leaf, subleaf, out);
+    read_leaf(source, leaf, subleaf, out);
     return out[reg];
+}
+
+/* CPUID is slow under a hypervisor, so neighbours in the table share one reading. */
+static u64 decode_features(const struct cpu_source *source)
+{
+    u64 found = 0;
+    u32 out[4];
+
+    for (size_t i = 0; i < COUNT_OF(features); i++) {
+        if (!i || features[i].leaf != features[i - 1].leaf ||
+            features[i].subleaf != features[i - 1].subleaf)
+            read_leaf(source, features[i].leaf, features[i].subleaf, out);
+        if (out[features[i].reg] & BIT(features[i].bit))
+            found |= BIT(i);
+    }
+    return found;
 }
 
 static void decode_signature(struct cpu_info *info, u32 signature)
@@ -61,10 +83,9 @@ static void decode_names(struct cpu_info *info, const struct cpu_source *source)
     memcpy(info->vendor, (u32[]){out[CPUID_EBX], out[CPUID_EDX], out[CPUID_ECX]}, 12);
     info->intel = strcmp(info->vendor, "GenuineIntel") == 0;
 
-    for (size_t i = 0; i < 12; i++) {
-        u32 word = cpuid_read(source, LEAF_BRAND + i / 4, 0, i % 4);
-
-        memcpy(&info->brand[4 * i], &word, 4);
+    for (size_t i = 0; i < 3; i++) {
+        read_leaf(source, LEAF_BRAND + i, 0, out);
+        memcpy(&info->brand[i * sizeof(out)], out, sizeof(out));
     }
     if (cpu_info_has(info, CPU_HYPERVISOR)) {
         source->cpuid(CPUID_HYPERVISOR, 0, out);
@@ -80,11 +101,8 @@ void cpu_decode(struct cpu_info *info, const struct cpu_source *source)
         .core_type = field_of(cpuid_read(source, LEAF_CORE_TYPE, 0, CPUID_EAX), BITS(31, 24)),
         .physical_bits = sizes ? field_of(sizes, BITS(7, 0)) : 36,
         .linear_bits = sizes ? field_of(sizes, BITS(15, 8)) : 32,
+        .features = decode_features(source),
     };
-    for (size_t i = 0; i < COUNT_OF(features); i++)
-        if (cpuid_read(source, features[i].leaf, features[i].subleaf, features[i].reg) &
-            BIT(features[i].bit))
-            info->features |= BIT(i);
     decode_signature(info, cpuid_read(source, 1, 0, CPUID_EAX));
     decode_names(info, source);
 }
