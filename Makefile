@@ -52,8 +52,7 @@ run: $(AFTER_DEPS)
 	@$(BUILD)/assay run --expect shipped $(ARGS)
 
 test: $(AFTER_DEPS)
-	@$(MAKE) -s $(JOBS) $(TESTED)
-	@$(MAKE) -s $(JOBS) lint
+	@$(MAKE) -s $(JOBS) $(TESTED) lint
 	@PYTHONPATH=selftest $(PYTHON) -B -m pytest -p closing_line $(ARGS)
 
 test-cpus: $(AFTER_DEPS)

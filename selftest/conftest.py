@@ -51,8 +51,12 @@ def nested(boot):
 
 
 def pytest_collection_modifyitems(items):
-    """The nested run takes minutes. One worker starts on it while the other does the rest."""
-    items.sort(key=lambda item: "nested" not in item.fixturenames)
+    """The nested run takes minutes. One worker starts on it while the other does the rest.
+
+    A test that sums up the runs of others comes last, when it need not wait for them.
+    """
+    items.sort(key=lambda item: (any(item.iter_markers("sums_up")),
+                                 "nested" not in item.fixturenames))
 
 
 @pytest.fixture(scope="session")

@@ -49,6 +49,9 @@ MODEL_MACHINES = {
                      "smm.monitor.*", "vmx.vmcall.in_root"],
 }
 
+# These are slow there, and their modes are the same in every generation. So only core2 runs them.
+_IN_OTHER_MODES = "pmu.ring.filter_compat,pmu.ring.filter_*32,pmu.ring.filter_real,pmu.ring.*_v86"
+
 # For the option event=: taken branches on NetBurst, loads on Nehalem, and else instructions.
 RAW_EVENTS = {"xeon7100": "0x3cc0c001800", "nehalem": "0x10b"}
 
@@ -97,7 +100,8 @@ def on_model(boot, machine, *arguments, **options):
 def whole_model_run(boot, profile):
     """It is shuffled, which shows beside the rest that no test rests on another."""
     (machine,) = (x for x in MODEL_MACHINES if x.split("+")[0] == profile.split("+")[0])
-    return on_model(boot, machine, *MODEL_MACHINES[machine], shuffle=len(machine))
+    less = {} if machine.startswith("core2") else {"skip": _IN_OTHER_MODES}
+    return on_model(boot, machine, *MODEL_MACHINES[machine], shuffle=len(machine), **less)
 
 
 def assert_refused(result, *words):

@@ -13,6 +13,8 @@ from support import (BUILD, ERRATIC_ON_BOCHS, MACHINES, MODEL_MACHINES, RACES_ON
 
 PAGE = ROOT / "docs/coverage.md"
 
+pytestmark = pytest.mark.sums_up
+
 
 @pytest.fixture
 def passed(boot, bare_bios, nested):

@@ -30,6 +30,7 @@ def test_the_oddities_of_the_other_profiles_are_allowed_for(boot, profile):
     assert run.status == 0 and "lbr.stack.wraps" in run.having("pass"), run.stdout
 
 
+@pytest.mark.sums_up
 def test_every_format_is_run(boot):
     runs = [whole_model_run(boot, machine) for machine in WITH_ALL_OF_THE_CORE]
     runs += [on_model(boot, profile, *QUICK) for profile in OTHER_PROFILES]

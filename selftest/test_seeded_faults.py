@@ -59,6 +59,7 @@ def caught_by_the_model(boot):
                          for fault, machine, *globs in ROWS))
 
 
+@pytest.mark.sums_up
 def test_no_test_is_beyond_every_fault(boot):
     assert sorted(set(catalog(*MODELLED)) - caught_by_the_model(boot)) == []
 
@@ -70,6 +71,7 @@ def test_a_twist_of_the_platform_is_caught(boot, row):
     assert "restarted" not in run.text
 
 
+@pytest.mark.sums_up
 def test_each_test_of_the_platform_has_been_seen_to_fail(boot):
     runs = [with_twist(boot, *row) for row in TWISTS]
     runs += [whole_run(boot, *machine) for machine in MACHINES]
